@@ -1,0 +1,3 @@
+//! Connections to whatever holds the data.
+
+pub mod embedded;

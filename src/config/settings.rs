@@ -1,0 +1,119 @@
+//! What larder runs with, once flags, variables and the file have been merged and checked.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::rules::Rules;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub listen: Vec<Listen>,
+    pub backend: Backend,
+    pub backend_timeout: Duration,
+    pub password: Option<Secret>,
+    pub protected_mode: bool,
+    pub near_cache: NearMode,
+    pub near_cache_size: u64,
+    pub cache_prefixes: Vec<Vec<u8>>,
+    pub maxmemory: u64,
+    pub threads: usize,
+    /// `host:port`.
+    pub admin_listen: Option<String>,
+    /// How many of the hottest keys the status page lists. Zero turns sampling off.
+    pub hot_keys: usize,
+    pub metrics: bool,
+    pub drain_timeout: Duration,
+    pub limits: Limits,
+    /// For the listeners that speak TLS.
+    pub client_tls: Option<Arc<rustls::ServerConfig>>,
+    /// Present exactly when the back end is reached over TLS.
+    pub backend_tls: Option<Arc<rustls::ClientConfig>>,
+    pub rules: Arc<Rules>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listen {
+    pub address: Address,
+    pub tls: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Address {
+    /// An IPv6 `host` has no brackets.
+    Tcp { host: String, port: u16 },
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp { host, port } if host.contains(':') => write!(f, "[{host}]:{port}"),
+            Self::Tcp { host, port } => write!(f, "{host}:{port}"),
+            Self::Unix(path) => write!(f, "unix://{}", path.display()),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Backend {
+    pub target: Target,
+    pub credentials: Option<Credentials>,
+    pub database: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    Embedded,
+    /// One server, or any node of a Cluster.
+    Server(Address),
+    Sentinel { sentinels: Vec<Address>, name: String, credentials: Option<Credentials> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Credentials {
+    /// None is the user `default`.
+    pub user: Option<Vec<u8>>,
+    pub password: Secret,
+}
+
+/// Bytes that must reach no log or reply.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Secret(Vec<u8>);
+
+impl Secret {
+    pub fn new(bytes: impl Into<Vec<u8>>) -> Self {
+        Self(bytes.into())
+    }
+
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(hidden)")
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NearMode {
+    Strict,
+    Relaxed,
+    Off,
+}
+
+/// Each field is the setting of the same name.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub max_argument_size: usize,
+    pub max_pending_requests_size: usize,
+    pub max_unread_replies_size: usize,
+    pub max_unread_messages_size: usize,
+    pub max_clients: usize,
+    pub max_tags: usize,
+    pub max_origin_response_size: usize,
+    pub max_ledger_tags: usize,
+}

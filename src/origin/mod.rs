@@ -1,0 +1,3 @@
+//! Loading from HTTP origins.
+
+pub mod http;

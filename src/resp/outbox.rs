@@ -1,0 +1,127 @@
+//! Bytes on their way to a socket.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::io::AsyncWrite;
+
+use super::Encode;
+
+/// Smaller pieces are copied together: that is cheaper than a vectored write, and lets go of the
+/// larger buffer that they were cut from.
+const SHARE_FROM: usize = 16 * 1024;
+/// The copying buffer is cut off at this size, so that growing it never moves much.
+const CHUNK: usize = 256 * 1024;
+const SLICES_PER_WRITE: usize = 64;
+
+#[derive(Debug, Default)]
+pub struct Outbox {
+    chunks: VecDeque<Bytes>,
+    chunked_len: usize,
+    tail: BytesMut,
+}
+
+impl Outbox {
+    pub fn with_capacity(capacity: usize) -> Self {
+        Self { tail: BytesMut::with_capacity(capacity), ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.chunked_len + self.tail.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn append(&mut self, other: Self) {
+        if self.is_empty() {
+            *self = other;
+            return;
+        }
+        for chunk in &other.chunks {
+            self.shared(chunk);
+        }
+        self.raw(&other.tail);
+    }
+
+    /// Frees the buffer of an empty outbox, so that an idle connection holds none.
+    pub fn release(&mut self) {
+        if self.is_empty() {
+            *self = Self::default();
+        }
+    }
+
+    /// Writes until nothing is left.
+    pub fn poll_drain<W: AsyncWrite + Unpin>(&mut self, cx: &mut Context<'_>, writer: &mut W) -> Poll<io::Result<()>> {
+        while !self.is_empty() {
+            let written = if self.chunks.is_empty() {
+                ready!(Pin::new(&mut *writer).poll_write(cx, &self.tail))?
+            } else {
+                let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
+                let pieces = self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]);
+                let count = slices.iter_mut().zip(pieces).map(|(slice, piece)| *slice = IoSlice::new(piece)).count();
+                ready!(Pin::new(&mut *writer).poll_write_vectored(cx, &slices[..count]))?
+            };
+            if written == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.advance(written);
+        }
+        Pin::new(writer).poll_flush(cx)
+    }
+
+    fn advance(&mut self, mut count: usize) {
+        while let Some(chunk) = self.chunks.front_mut() {
+            let step = count.min(chunk.len());
+            chunk.advance(step);
+            self.chunked_len -= step;
+            count -= step;
+            if !chunk.is_empty() {
+                return;
+            }
+            self.chunks.pop_front();
+        }
+        if count == self.tail.len() {
+            self.tail.clear();
+        } else {
+            self.tail.advance(count);
+        }
+    }
+
+    fn cut_tail(&mut self) {
+        if !self.tail.is_empty() {
+            self.chunked_len += self.tail.len();
+            self.chunks.push_back(self.tail.split().freeze());
+        }
+    }
+}
+
+impl Encode for Outbox {
+    fn raw(&mut self, bytes: &[u8]) {
+        if self.tail.len() >= CHUNK {
+            self.cut_tail();
+        }
+        self.tail.extend_from_slice(bytes);
+    }
+
+    fn shared(&mut self, bytes: &Bytes) {
+        if bytes.len() < SHARE_FROM {
+            return self.raw(bytes);
+        }
+        self.cut_tail();
+        self.chunked_len += bytes.len();
+        self.chunks.push_back(bytes.clone());
+    }
+}
+
+impl From<Bytes> for Outbox {
+    fn from(bytes: Bytes) -> Self {
+        let mut outbox = Self::default();
+        outbox.shared(&bytes);
+        outbox
+    }
+}
