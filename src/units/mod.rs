@@ -1,1 +1,21 @@
-//! Reserved.
+//! Durations, sizes, times and mtimes as users spell them.
+//!
+//! The arithmetic is exact: a float would lose the last digits of a nanosecond timestamp.
+
+mod calendar;
+mod decimal;
+mod duration;
+mod error;
+mod mtime;
+mod size;
+mod time;
+
+pub use duration::{format_duration, parse_duration};
+pub use error::UnitError;
+pub use mtime::Mtime;
+pub use size::{format_size, parse_size};
+pub use time::{Time, TimeSpec};
+
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
+/// The decimal places of a second that a count of nanoseconds holds.
+const NANO_PLACES: u32 = 9;

@@ -1,0 +1,37 @@
+use super::UnitError;
+use super::decimal::Digits;
+
+/// Of the units that divide a size, the first is the one that spells it.
+const UNITS: [(&str, u64); 11] = [
+    ("gb", 1 << 30),
+    ("g", 1_000_000_000),
+    ("mb", 1 << 20),
+    ("m", 1_000_000),
+    ("kb", 1 << 10),
+    ("k", 1_000),
+    ("", 1),
+    ("b", 1),
+    ("kib", 1 << 10),
+    ("mib", 1 << 20),
+    ("gib", 1 << 30),
+];
+
+/// Parses a number of bytes as redis.conf does (`1k` is 1000, `1kb` is 1024), and also `1.5 GiB`.
+pub fn parse_size(text: &str) -> Result<u64, UnitError> {
+    let text = text.as_bytes();
+    let malformed =
+        || UnitError::new(text, "is not a size; write bytes, or a number and a unit, as in 512kb, 64mb or 1gb");
+    let (amount, name) = Digits::split(text).ok_or_else(malformed)?;
+    let name = name.trim_ascii_start();
+    let &(_, unit) = UNITS.iter().find(|(unit, _)| name.eq_ignore_ascii_case(unit.as_bytes())).ok_or_else(malformed)?;
+    let bytes = amount.times(unit).and_then(|bytes| u64::try_from(bytes).ok());
+    bytes.ok_or_else(|| UnitError::new(text, "is too large; a size must be under 2^64 bytes"))
+}
+
+/// Spells a size exactly, as [`parse_size`] reads it: `64mb`, `5k`, `1234`.
+pub fn format_size(bytes: u64) -> String {
+    match UNITS.iter().find(|&&(_, unit)| bytes >= unit && bytes.is_multiple_of(unit)) {
+        Some((name, unit)) => format!("{}{name}", bytes / unit),
+        None => "0".to_owned(),
+    }
+}

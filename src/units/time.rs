@@ -1,0 +1,139 @@
+use std::fmt;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use super::calendar::{self, CalendarError};
+use super::decimal::{Decimal, FixedPoint};
+use super::duration::{format_nanos, parse_nanos};
+use super::{NANO_PLACES, NANOS_PER_SECOND, UnitError};
+
+const SECOND: i128 = NANOS_PER_SECOND as i128;
+const OUT_OF_RANGE: &str = "is outside the years 0000 to 9999";
+const NOT_A_TIME: &str = "is not a time; write Unix seconds (1577836800), a date (2020-01-01) \
+                          or RFC 3339 (2020-01-01T12:00:00Z)";
+
+/// Nanoseconds since the Unix epoch. A parsed time is within the years 0000 to 9999.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(pub i128);
+
+impl Time {
+    const FIRST: Self = Self::from_seconds(-62_167_219_200);
+    const LAST: Self = Self(Self::from_seconds(253_402_300_800).0 - 1);
+
+    pub const fn from_seconds(seconds: i64) -> Self {
+        Self(seconds as i128 * SECOND)
+    }
+
+    /// This machine's clock.
+    pub fn now() -> Self {
+        match SystemTime::now().duration_since(UNIX_EPOCH) {
+            Ok(after) => Self(after.as_nanos().cast_signed()),
+            Err(before) => Self(-before.duration().as_nanos().cast_signed()),
+        }
+    }
+
+    /// Parses Unix seconds, RFC 3339 or a date. Digits past the nanosecond are dropped, toward the past.
+    pub fn parse(text: &[u8]) -> Result<Self, UnitError> {
+        Self::parse_in(text, NANO_PLACES)
+    }
+
+    /// As [`Time::parse`], where a number counts units of `10^unit_places` nanoseconds: 6 for milliseconds.
+    pub fn parse_in(text: &[u8], unit_places: u32) -> Result<Self, UnitError> {
+        Self::read(text, unit_places).map_err(|cause| UnitError::new(text, cause))
+    }
+
+    fn read(text: &[u8], unit_places: u32) -> Result<Self, &'static str> {
+        if let Some(number) = Decimal::parse(text) {
+            let cause = match unit_places {
+                _ if number.negative => OUT_OF_RANGE,
+                NANO_PLACES => "is past the year 9999: it looks like milliseconds, and seconds are expected",
+                _ => "is past the year 9999: it looks like a smaller unit than expected",
+            };
+            return number.scaled(unit_places).and_then(|nanos| Self::checked(nanos.value)).ok_or(cause);
+        }
+        match calendar::parse(text) {
+            Ok(nanos) => Self::checked(nanos).ok_or(OUT_OF_RANGE),
+            Err(CalendarError::Malformed) => Err(NOT_A_TIME),
+            Err(CalendarError::NoOffset) => {
+                Err("needs an offset right after the time of day: Z for UTC, or one like +01:00")
+            }
+            Err(CalendarError::NoSuchMoment) => Err("names a date or time of day that does not exist"),
+        }
+    }
+
+    fn checked(nanos: i128) -> Option<Self> {
+        Some(Self(nanos)).filter(|time| (Self::FIRST..=Self::LAST).contains(time))
+    }
+
+    pub fn floor_seconds(self) -> i64 {
+        self.0.div_euclid(SECOND).clamp(i64::MIN.into(), i64::MAX.into()) as i64
+    }
+
+    pub fn ceil_seconds(self) -> i64 {
+        Self(self.0.saturating_add(SECOND - 1)).floor_seconds()
+    }
+
+    /// As in `2020-01-01T00:00:00Z`. A time outside the years 0000 to 9999 is spelled as the nearest one within them.
+    pub fn rfc3339(self) -> String {
+        calendar::format(self.clamp(Self::FIRST, Self::LAST).0)
+    }
+}
+
+/// Decimal seconds without trailing zeros.
+impl fmt::Display for Time {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        FixedPoint { value: self.0, places: NANO_PLACES }.fmt(out)
+    }
+}
+
+/// A time that may depend on when it is used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeSpec {
+    At(Time),
+    /// Nanoseconds after now; negative for the past.
+    FromNow(i128),
+}
+
+impl TimeSpec {
+    /// Parses what [`Time::parse`] does, and `now`, `now-30d` or `now+1h`.
+    pub fn parse(text: &[u8]) -> Result<Self, UnitError> {
+        let shift = match text.split_at_checked(3) {
+            Some((word, shift)) if word.eq_ignore_ascii_case(b"now") => shift,
+            _ => return Time::read(text, NANO_PLACES).map(Self::At).map_err(|cause| Self::refuse(text, cause)),
+        };
+        let (sign, duration) = match shift {
+            [] => return Ok(Self::FromNow(0)),
+            [b'+', duration @ ..] => (1, duration),
+            [b'-', duration @ ..] => (-1, duration),
+            _ => return Err(Self::refuse(text, NOT_A_TIME)),
+        };
+        let nanos =
+            parse_nanos(duration).map_err(|cause| UnitError::new(text, format_args!("has a shift that {cause}")))?;
+        let shift = sign * nanos.cast_signed();
+        Time::checked(Time::now().0 + shift).ok_or_else(|| UnitError::new(text, OUT_OF_RANGE))?;
+        Ok(Self::FromNow(shift))
+    }
+
+    fn refuse(text: &[u8], cause: &str) -> UnitError {
+        let relative = if cause == NOT_A_TIME { ", or now, now-30d or now+1h" } else { "" };
+        UnitError::new(text, format_args!("{cause}{relative}"))
+    }
+
+    pub fn resolve(self, now: Time) -> Time {
+        match self {
+            Self::At(time) => time,
+            Self::FromNow(shift) => Time(now.0.saturating_add(shift)).clamp(Time::FIRST, Time::LAST),
+        }
+    }
+}
+
+impl fmt::Display for TimeSpec {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::At(time) => time.fmt(out),
+            Self::FromNow(0) => out.write_str("now"),
+            Self::FromNow(shift) => {
+                write!(out, "now{}{}", if shift < 0 { '-' } else { '+' }, format_nanos(shift.unsigned_abs()))
+            }
+        }
+    }
+}
