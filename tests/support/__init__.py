@@ -1,0 +1,1 @@
+"""What the tests share: a raw client, and real servers on free ports."""
