@@ -79,11 +79,15 @@ class Deployment(ExitStack):
         """Runs one command on database 0 behind the proxies' backs, where there is such a way."""
         return (self.backend if self.kind == "cluster" else self.stores[0])(*command)
 
-    def keys(self, pattern="*"):
+    def stored_keys(self, pattern="*"):
         return sorted(key for store in self.stores for key in store("KEYS", pattern))
 
+    @property
+    def waiters(self):
+        return sum(proxy.waiters for proxy in self.proxies)
+
     def wait_for_waiters(self, count):
-        wait_until(lambda: sum(proxy.waiters for proxy in self.proxies) == count, f"{count} callers are waiting")
+        wait_until(lambda: self.waiters == count, f"{count} callers are waiting")
 
     def reset(self):
         """Undoes the previous test, even one that crashed a proxy."""
