@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::logging::Logging;
 use super::rules::Rules;
 
 #[derive(Clone, Debug)]
@@ -31,6 +32,15 @@ pub struct Settings {
     /// Present exactly when the back end is reached over TLS.
     pub backend_tls: Option<Arc<rustls::ClientConfig>>,
     pub rules: Arc<Rules>,
+    pub(super) logging: Logging,
+    pub(super) description: String,
+}
+
+impl Settings {
+    /// The settings in effect, as TOML without secrets.
+    pub fn describe(&self) -> String {
+        self.description.clone()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,7 +52,10 @@ pub struct Listen {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
     /// An IPv6 `host` has no brackets.
-    Tcp { host: String, port: u16 },
+    Tcp {
+        host: String,
+        port: u16,
+    },
     Unix(PathBuf),
 }
 
@@ -61,6 +74,8 @@ pub struct Backend {
     pub target: Target,
     pub credentials: Option<Credentials>,
     pub database: u32,
+    /// Whether the URL's scheme asks for TLS.
+    pub tls: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,7 +83,11 @@ pub enum Target {
     Embedded,
     /// One server, or any node of a Cluster.
     Server(Address),
-    Sentinel { sentinels: Vec<Address>, name: String, credentials: Option<Credentials> },
+    Sentinel {
+        sentinels: Vec<Address>,
+        name: String,
+        credentials: Option<Credentials>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

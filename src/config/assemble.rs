@@ -1,0 +1,105 @@
+//! Builds `Settings` from the merged values, and checks those that depend on each other.
+
+use std::sync::Arc;
+
+use super::catalog::{self, Setting};
+use super::layers::Layers;
+use super::logging::Logging;
+use super::{
+    Address, Backend, ConfigError, Credentials, Limits, Listen, NearMode, Result, Rules, Secret, Settings, Target,
+    address, backend_url, describe, tls,
+};
+
+pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
+    let listen = listeners(layers)?;
+    let backend = backend(layers)?;
+    Ok(Settings {
+        backend_timeout: layers.value(catalog::BACKEND_TIMEOUT).positive_duration()?,
+        password: layers.secret(catalog::PASSWORD, catalog::PASSWORD_FILE)?.map(|(password, _)| password),
+        protected_mode: layers.value(catalog::PROTECTED_MODE).switch()?,
+        near_cache: match layers.choice(catalog::NEAR_CACHE)? {
+            "strict" => NearMode::Strict,
+            "relaxed" => NearMode::Relaxed,
+            _ => NearMode::Off,
+        },
+        near_cache_size: layers.size(catalog::NEAR_CACHE_SIZE)?,
+        cache_prefixes: layers.list(catalog::CACHE_PREFIX).iter().map(|prefix| prefix.text.clone().into()).collect(),
+        maxmemory: layers.size(catalog::MAXMEMORY)?,
+        threads: layers.count(catalog::THREADS)?,
+        admin_listen: address::admin(layers.value(catalog::ADMIN_LISTEN))?,
+        hot_keys: layers.count(catalog::HOT_KEYS)?,
+        metrics: layers.value(catalog::METRICS).switch()?,
+        drain_timeout: layers.value(catalog::DRAIN_TIMEOUT).duration()?,
+        limits: limits(layers)?,
+        client_tls: tls::towards_clients(layers)?,
+        backend_tls: tls::towards_backend(layers, backend.tls)?,
+        rules: Arc::new(rules),
+        logging: Logging::read(layers)?,
+        description: describe::describe(layers, &listen, &backend)?,
+        listen,
+        backend,
+    })
+}
+
+fn limits(layers: &Layers) -> Result<Limits> {
+    let size = |setting: &Setting| layers.size(setting).map(|size| usize::try_from(size).unwrap_or(usize::MAX));
+    Ok(Limits {
+        max_argument_size: size(catalog::MAX_ARGUMENT_SIZE)?,
+        max_pending_requests_size: size(catalog::MAX_PENDING_REQUESTS_SIZE)?,
+        max_unread_replies_size: size(catalog::MAX_UNREAD_REPLIES_SIZE)?,
+        max_unread_messages_size: size(catalog::MAX_UNREAD_MESSAGES_SIZE)?,
+        max_clients: layers.count(catalog::MAX_CLIENTS)?,
+        max_tags: layers.count(catalog::MAX_TAGS)?,
+        max_origin_response_size: size(catalog::MAX_ORIGIN_RESPONSE_SIZE)?,
+        max_ledger_tags: layers.count(catalog::MAX_LEDGER_TAGS)?,
+    })
+}
+
+fn listeners(layers: &Layers) -> Result<Vec<Listen>> {
+    let certificate = layers.optional(catalog::TLS_CERT);
+    let mut listeners: Vec<Listen> = Vec::new();
+    for given in layers.list(catalog::LISTEN) {
+        let listener = address::listener(given)?;
+        if listener.tls && certificate.is_none() {
+            return Err(given.error("a TLS listener needs `tls-cert`"));
+        }
+        let any_port = matches!(listener.address, Address::Tcp { port: 0, .. });
+        if !any_port && listeners.iter().any(|earlier| earlier.address == listener.address) {
+            return Err(given.error(format_args!("{} is given twice", listener.address)));
+        }
+        listeners.push(listener);
+    }
+    if listeners.is_empty() {
+        let problem = "give at least one address";
+        let entry = layers.file.entry(catalog::LISTEN.name);
+        return Err(entry.map_or_else(|| ConfigError::at(catalog::LISTEN.name, problem), |entry| entry.error(problem)));
+    }
+    if certificate.is_some() && !listeners.iter().any(|listener| listener.tls) {
+        for listener in &mut listeners {
+            listener.tls = matches!(listener.address, Address::Tcp { .. });
+        }
+    }
+    Ok(listeners)
+}
+
+fn backend(layers: &Layers) -> Result<Backend> {
+    let (password, password_source) = layers.secret(catalog::BACKEND_PASSWORD, catalog::BACKEND_PASSWORD_FILE)?.unzip();
+    let mut backend = backend_url::parse(layers.value(catalog::BACKEND), password)?;
+    if let (Target::Embedded, Some(source)) = (&backend.target, password_source) {
+        return Err(source.error("the embedded store has no password; set `backend`, or use `password` for clients"));
+    }
+
+    let user = layers.optional(catalog::SENTINEL_USER);
+    let (password, password_source) =
+        layers.secret(catalog::SENTINEL_PASSWORD, catalog::SENTINEL_PASSWORD_FILE)?.unzip();
+    if let Some(source) = user.or(password_source) {
+        let Target::Sentinel { credentials, .. } = &mut backend.target else {
+            return Err(source.error("this needs a redis+sentinel:// back end"));
+        };
+        *credentials = Some(Credentials {
+            user: user.map(|user| user.text.clone().into()),
+            password: password.unwrap_or_else(|| Secret::new("")),
+        });
+    }
+    Ok(backend)
+}

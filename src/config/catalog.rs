@@ -1,0 +1,118 @@
+//! Every setting, declared once. Flags, variables, file keys, help, completions and `--check` all follow this table.
+
+/// How a setting's text is read.
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Listeners,
+    Prefixes,
+    BackendUrl,
+    AdminAddress,
+    Text,
+    Password,
+    File,
+    Switch,
+    Choice(&'static [&'static str]),
+    /// With its least and greatest value.
+    Count(usize, usize),
+    Duration,
+    /// With its least value.
+    Size(u64),
+}
+
+pub(super) struct Setting {
+    pub name: &'static str,
+    pub kind: Kind,
+    pub default: Option<&'static str>,
+    pub help: &'static str,
+    pub heading: &'static str,
+}
+
+impl Setting {
+    pub fn variable(&self) -> String {
+        format!("LARDER_{}", self.name.to_uppercase().replace('-', "_"))
+    }
+
+    pub fn repeats(&self) -> bool {
+        matches!(self.kind, Kind::Listeners | Kind::Prefixes)
+    }
+}
+
+macro_rules! settings {
+    ($($heading:literal { $($id:ident $name:literal: $kind:expr, $default:expr, $help:literal;)* })*) => {
+        $($(pub(super) const $id: &Setting =
+            &Setting { name: $name, kind: $kind, default: $default, help: $help, heading: $heading };)*)*
+        pub(super) const ALL: &[&Setting] = &[$($($id),*),*];
+    };
+}
+
+const KB: u64 = 1024;
+const MANY: usize = 1_000_000_000;
+
+settings! {
+    "General" {
+        CONFIG "config": Kind::File, None, "TOML file of settings and rules";
+        THREADS "threads": Kind::Count(1, 1024), None, "Worker threads [default: the CPUs available, at most 8]";
+        DRAIN_TIMEOUT "drain-timeout": Kind::Duration, Some("10s"), "How long a shutdown waits for commands in flight";
+    }
+    "Clients" {
+        LISTEN "listen": Kind::Listeners, Some("127.0.0.1:6380"),
+            "host:port, tls://host:port or unix:///path; may repeat";
+        PASSWORD "password": Kind::Password, None, "Password that clients must give";
+        PASSWORD_FILE "password-file": Kind::File, None, "File that holds the password for clients";
+        PROTECTED_MODE "protected-mode": Kind::Switch, Some("yes"),
+            "Refuse clients from other hosts until they sign in";
+        TLS_CERT "tls-cert": Kind::File, None,
+            "Certificate chain shown to clients; unless a listener says tls://, every TCP listener then speaks TLS";
+        TLS_KEY "tls-key": Kind::File, None, "Its private key, if that is not in the same file";
+        TLS_CLIENT_CA "tls-client-ca": Kind::File, None, "Require client certificates signed by these authorities";
+    }
+    "Back end" {
+        BACKEND "backend": Kind::BackendUrl, Some("embedded"),
+            "embedded, or a redis://, rediss://, unix:// or redis+sentinel://host:port,host:port/name URL";
+        BACKEND_TIMEOUT "backend-timeout": Kind::Duration, Some("10s"),
+            "How long to wait for the reply to a command that does not block";
+        BACKEND_PASSWORD "backend-password": Kind::Password, None, "The back end's password, in place of the URL's";
+        BACKEND_PASSWORD_FILE "backend-password-file": Kind::File, None, "File that holds the back end's password";
+        SENTINEL_USER "sentinel-user": Kind::Text, None, "User for the Sentinels themselves";
+        SENTINEL_PASSWORD "sentinel-password": Kind::Password, None, "Password for the Sentinels themselves";
+        SENTINEL_PASSWORD_FILE "sentinel-password-file": Kind::File, None, "File that holds the Sentinels' password";
+        BACKEND_TLS_CA "backend-tls-ca": Kind::File, None, "Authorities to trust in place of the system's";
+        BACKEND_TLS_CERT "backend-tls-cert": Kind::File, None, "Client certificate chain shown to the back end";
+        BACKEND_TLS_KEY "backend-tls-key": Kind::File, None, "Its private key, if that is not in the same file";
+        BACKEND_TLS_VERIFY "backend-tls-verify": Kind::Switch, Some("yes"), "Verify the back end's certificate";
+        MAXMEMORY "maxmemory": Kind::Size(KB), Some("256mb"),
+            "Size of the embedded store, which evicts the least recently used";
+    }
+    "Near cache" {
+        NEAR_CACHE "near-cache": Kind::Choice(&["strict", "relaxed", "off"]), Some("strict"),
+            "strict proves each hit current; relaxed saves that round trip and may lag by a second";
+        NEAR_CACHE_SIZE "near-cache-size": Kind::Size(KB), Some("64mb"), "Memory for the near cache";
+        CACHE_PREFIX "cache-prefix": Kind::Prefixes, None,
+            "Plain GET and MGET of keys with this prefix use the near cache too; may repeat";
+    }
+    "Monitoring" {
+        ADMIN_LISTEN "admin-listen": Kind::AdminAddress, Some("off"),
+            "host:port for HTTP: / (status page), /metrics, /healthz, /readyz";
+        METRICS "metrics": Kind::Switch, Some("yes"), "Collect metrics";
+        HOT_KEYS "hot-keys": Kind::Count(0, 1000), Some("20"),
+            "How many of the hottest keys the status page lists; 0 turns sampling off";
+        LOG_FORMAT "log-format": Kind::Choice(&["text", "json"]), Some("text"), "Format of the log on standard error";
+        LOG_LEVEL "log-level": Kind::Choice(&["off", "error", "warn", "info", "debug", "trace"]), Some("info"),
+            "The least severe messages to log";
+    }
+    "Limits" {
+        MAX_ARGUMENT_SIZE "max-argument-size": Kind::Size(KB), Some("512mb"), "One argument of a request";
+        MAX_PENDING_REQUESTS_SIZE "max-pending-requests-size": Kind::Size(KB), Some("1gb"),
+            "A client's requests not yet run";
+        MAX_UNREAD_REPLIES_SIZE "max-unread-replies-size": Kind::Size(KB), Some("32mb"),
+            "A client's unread replies, past which its requests wait";
+        MAX_UNREAD_MESSAGES_SIZE "max-unread-messages-size": Kind::Size(KB), Some("32mb"),
+            "A subscriber's unread messages, past which it is disconnected";
+        MAX_CLIENTS "max-clients": Kind::Count(1, MANY), Some("10000"),
+            "Connected clients, or fewer if the open-file limit is lower";
+        MAX_TAGS "max-tags": Kind::Count(1, MANY), Some("1000"), "Tags on one entry";
+        MAX_ORIGIN_RESPONSE_SIZE "max-origin-response-size": Kind::Size(KB), Some("64mb"), "An origin's response";
+        MAX_LEDGER_TAGS "max-ledger-tags": Kind::Count(16, MANY), Some("100000"),
+            "Invalidated tags remembered per database; forgetting one costs reloads, never a stale read";
+    }
+}

@@ -1,0 +1,50 @@
+//! Errors of one line that say where the mistake is and what was probably meant.
+
+use std::fmt;
+use std::path::Path;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+impl ConfigError {
+    pub(super) fn new(message: impl fmt::Display) -> Self {
+        let mut line = String::new();
+        for character in message.to_string().chars() {
+            if character.is_control() {
+                line.extend(character.escape_default());
+            } else {
+                line.push(character);
+            }
+        }
+        Self(line)
+    }
+
+    pub(super) fn at(place: impl fmt::Display, problem: impl fmt::Display) -> Self {
+        Self::new(format_args!("{place}: {problem}"))
+    }
+}
+
+/// `file:line` of the byte that follows `before`.
+pub(super) fn position(file: &Path, before: &[u8]) -> String {
+    format!("{}:{}", file.display(), memchr::memchr_iter(b'\n', before).count() + 1)
+}
+
+/// The most similar of the `valid` names.
+pub(super) fn nearest<'a>(name: &str, valid: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let name = name.to_lowercase();
+    let likeness = |candidate: &str| {
+        let candidate = candidate.to_lowercase();
+        strsim::jaro_winkler(&name, &candidate) + strsim::normalized_damerau_levenshtein(&name, &candidate)
+    };
+    valid.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}
+
+/// What an error may repeat of a user's value: a URL or key given to the wrong setting can hold a secret.
+pub(super) fn quoted(value: &str) -> String {
+    if ["@", "://", "password=", "-----BEGIN"].iter().any(|sign| value.contains(sign)) {
+        "the value".to_owned()
+    } else {
+        format!("`{value}`")
+    }
+}

@@ -1,0 +1,132 @@
+//! Flags over variables over the file over defaults.
+
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+
+use super::catalog::{self, Kind, Setting};
+use super::document::Table;
+use super::given::Given;
+use super::{ConfigError, Environment, Result, Secret, rules};
+
+/// The values from one source, by setting name.
+pub(super) type Layer = BTreeMap<&'static str, Vec<Given>>;
+
+pub(super) struct Layers {
+    /// Strongest first.
+    layers: Vec<Layer>,
+    /// Empty when there is no file.
+    pub file: Table,
+    pub warnings: Vec<String>,
+}
+
+impl Layers {
+    pub fn gather(flags: Layer, environment: &Environment) -> Result<Self> {
+        let layers = vec![flags, from_variables(environment)?];
+        let mut all = Self { layers, file: Table::default(), warnings: misspelled_variables(environment) };
+        if let Some(path) = all.optional(catalog::CONFIG) {
+            all.file = Table::read(path)?;
+            all.layers.push(from_file(&all.file)?);
+        }
+        all.layers.push(defaults());
+        Ok(all)
+    }
+
+    pub fn list(&self, setting: &Setting) -> &[Given] {
+        self.layers.iter().find_map(|layer| layer.get(setting.name)).map_or(&[], Vec::as_slice)
+    }
+
+    /// An empty value unsets what a weaker source gave.
+    pub fn optional(&self, setting: &Setting) -> Option<&Given> {
+        self.list(setting).last().filter(|given| !given.text.is_empty())
+    }
+
+    /// For a setting that has a default.
+    pub fn value(&self, setting: &Setting) -> &Given {
+        &self.list(setting)[0]
+    }
+
+    pub fn count(&self, setting: &Setting) -> Result<usize> {
+        let Kind::Count(least, greatest) = setting.kind else { unreachable!("{} is not a count", setting.name) };
+        self.value(setting).count(least..=greatest)
+    }
+
+    pub fn size(&self, setting: &Setting) -> Result<u64> {
+        let Kind::Size(least) = setting.kind else { unreachable!("{} is not a size", setting.name) };
+        self.value(setting).size(least)
+    }
+
+    pub fn choice(&self, setting: &Setting) -> Result<&'static str> {
+        let Kind::Choice(words) = setting.kind else { unreachable!("{} is not a choice", setting.name) };
+        Ok(words[self.value(setting).choice(words)?])
+    }
+
+    /// A password given as text or as a file, with where it was given. The stronger source decides which.
+    pub fn secret(&self, text: &Setting, file: &Setting) -> Result<Option<(Secret, &Given)>> {
+        let Some(layer) =
+            self.layers.iter().find(|layer| layer.contains_key(text.name) || layer.contains_key(file.name))
+        else {
+            return Ok(None);
+        };
+        let given = |setting: &Setting| layer.get(setting.name)?.last().filter(|given| !given.text.is_empty());
+        match (given(text), given(file)) {
+            (Some(_), Some(path)) => Err(path.error(format_args!("give this or `{}`, not both", text.name))),
+            (Some(given), None) => Ok(Some((Secret::new(given.text.as_str()), given))),
+            (None, Some(path)) => Ok(Some((path.file_secret()?, path))),
+            (None, None) => Ok(None),
+        }
+    }
+}
+
+fn from_variables(environment: &Environment) -> Result<Layer> {
+    let mut layer = Layer::new();
+    for setting in catalog::ALL {
+        let variable = setting.variable();
+        let Some(value) = environment.get(OsStr::new(&variable)) else { continue };
+        let text = value.to_str().ok_or_else(|| ConfigError::at(&variable, "the value is not UTF-8 text"))?;
+        // An env file saved on Windows, or a secret made with `echo`, leaves a line end on the value.
+        let text = text.trim_end_matches(['\r', '\n']);
+        let texts = if setting.repeats() { text.split(',').map(str::trim).collect() } else { vec![text] };
+        let values: Vec<_> =
+            texts.into_iter().filter(|text| !text.is_empty()).map(|text| Given::new(text, &variable)).collect();
+        if !values.is_empty() {
+            layer.insert(setting.name, values);
+        }
+    }
+    Ok(layer)
+}
+
+/// Other `LARDER_*` variables are no error, because Kubernetes injects some for a Service named larder.
+fn misspelled_variables(environment: &Environment) -> Vec<String> {
+    let known: Vec<_> = catalog::ALL.iter().map(|setting| setting.variable()).collect();
+    let ours = environment.keys().filter_map(|name| name.to_str()).filter(|name| name.starts_with("LARDER_"));
+    ours.filter_map(|name| {
+        let (distance, meant) = known.iter().map(|known| (strsim::damerau_levenshtein(name, known), known)).min()?;
+        (1..=2).contains(&distance).then(|| format!("{name} is not a setting and is ignored; the nearest is {meant}"))
+    })
+    .collect()
+}
+
+/// The settings that a file can hold.
+pub(super) fn file_settings() -> impl Iterator<Item = &'static Setting> {
+    catalog::ALL.iter().copied().filter(|setting| setting.name != catalog::CONFIG.name)
+}
+
+fn from_file(file: &Table) -> Result<Layer> {
+    let names: Vec<_> = file_settings().map(|setting| setting.name).chain(rules::SECTIONS).collect();
+    file.allow_only("setting", &names)?;
+    let mut layer = Layer::new();
+    for setting in file_settings() {
+        if let Some(entry) = file.entry(setting.name) {
+            let values = if setting.repeats() { entry.scalars()? } else { vec![entry.scalar()?] };
+            layer.insert(setting.name, values.into_iter().cloned().collect());
+        }
+    }
+    Ok(layer)
+}
+
+fn defaults() -> Layer {
+    let threads = std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(8));
+    let fixed = catalog::ALL.iter().filter_map(|setting| Some((setting.name, setting.default?.to_owned())));
+    let all = fixed.chain([(catalog::THREADS.name, threads.to_string())]);
+    all.map(|(name, text)| (name, vec![Given::new(text, name)])).collect()
+}

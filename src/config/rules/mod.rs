@@ -1,0 +1,80 @@
+//! The file's rules: namespaces of keys and series, warm jobs and the operator's own commands.
+
+mod commands;
+mod index;
+mod keys;
+mod namespace;
+mod origin;
+mod pattern;
+mod series;
+mod template;
+mod url_template;
+mod warm;
+
+use std::sync::Arc;
+
+pub use commands::CustomCommand;
+pub use keys::KeyRule;
+pub use namespace::{Namespace, RuleLabel};
+pub use origin::Origin;
+pub use series::{Lifetime, RecordLayout, SeriesRule, TimeUnit};
+pub(super) use template::mask;
+pub use warm::{WarmJob, WarmRange};
+
+use super::document::Table;
+use super::layers::file_settings;
+use super::{Environment, Result};
+use index::Index;
+
+pub(super) const SECTIONS: [&str; 4] = ["keys", "series", "warm", "commands"];
+
+#[derive(Debug, Default)]
+pub struct Rules {
+    pub warm: Vec<WarmJob>,
+    pub commands: Vec<CustomCommand>,
+    keys: Index<Arc<KeyRule>>,
+    series: Index<Arc<SeriesRule>>,
+}
+
+impl Rules {
+    /// The first `[[keys]]` rule that matches.
+    pub fn key_rule(&self, key: &[u8]) -> Option<&Arc<KeyRule>> {
+        self.keys.first_match(key)
+    }
+
+    /// The first `[[series]]` rule that matches.
+    pub fn series_rule(&self, series: &[u8]) -> Option<&Arc<SeriesRule>> {
+        self.series.first_match(series)
+    }
+
+    pub(super) fn read(file: &Table, environment: &Environment, reserved: &dyn Fn(&str) -> bool) -> Result<Self> {
+        let keys = file.sections("keys")?.into_iter().map(|table| KeyRule::read(table, environment).map(Arc::new));
+        let series =
+            file.sections("series")?.into_iter().map(|table| SeriesRule::read(table, environment).map(Arc::new));
+        let mut rules = Self {
+            keys: Index::new(keys.collect::<Result<_>>()?, |rule| &rule.namespace.pattern),
+            series: Index::new(series.collect::<Result<_>>()?, |rule| &rule.namespace.pattern),
+            commands: commands::read(&file.sections("commands")?, reserved)?,
+            warm: Vec::new(),
+        };
+        rules.warm = warm::read(&file.sections("warm")?, &rules)?;
+        Ok(rules)
+    }
+}
+
+/// Refuses a key that is in none of the `groups`.
+fn check_keys(table: &Table, section: &str, groups: &[&[&str]]) -> Result<()> {
+    // In TOML, a setting written below a section becomes part of it.
+    if let Some(entry) = file_settings().find_map(|setting| table.entry(setting.name)) {
+        return Err(entry.error(format_args!("this setting is inside [[{section}]]; move it above the first section")));
+    }
+    table.allow_only(&format!("key in [[{section}]]"), &groups.concat())
+}
+
+/// Refuses keys that mean nothing without `needed`.
+fn check_needs(table: &Table, needed: &str, keys: &[&str]) -> Result<()> {
+    match keys.iter().find_map(|key| table.entry(key)) {
+        Some(entry) if table.entry(needed).is_none() => Err(entry.error(format_args!("this needs `{needed}`"))),
+        _ => Ok(()),
+    }
+}

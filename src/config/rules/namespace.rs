@@ -1,0 +1,85 @@
+//! What `[[keys]]` and `[[series]]` rules have in common.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use url::Url;
+
+use super::origin::Origin;
+use super::pattern::Pattern;
+use super::template::Template;
+use super::url_template::RANGE_NAMES;
+use crate::config::document::Table;
+use crate::config::given::Given;
+use crate::config::{Environment, Result};
+
+pub(super) const KEYS: &[&str] = &["match", "lease", "tags", "url", "headers", "timeout"];
+
+/// Names a rule in metrics.
+#[derive(Clone, Debug)]
+pub struct RuleLabel {
+    /// Small, dense, and the same for the same text after a reload, so that counters can live in an array.
+    pub id: usize,
+    /// The rule's `match`.
+    pub text: Arc<str>,
+}
+
+impl RuleLabel {
+    fn new(text: &str) -> Self {
+        static SEEN: Mutex<Vec<Arc<str>>> = Mutex::new(Vec::new());
+        let mut seen = SEEN.lock().unwrap_or_else(PoisonError::into_inner);
+        let id = seen.iter().position(|known| **known == *text).unwrap_or_else(|| {
+            seen.push(text.into());
+            seen.len() - 1
+        });
+        Self { id, text: seen[id].clone() }
+    }
+}
+
+#[derive(Debug)]
+pub struct Namespace {
+    pub label: RuleLabel,
+    pub lease: Option<Duration>,
+    pub origin: Option<Origin>,
+    pub(super) pattern: Pattern,
+    tags: Vec<Template<usize>>,
+}
+
+impl Namespace {
+    /// The rule's tags for a name that it matches.
+    pub fn tags(&self, name: &[u8]) -> Vec<Vec<u8>> {
+        if self.tags.is_empty() {
+            return Vec::new();
+        }
+        let fill = |captures: Vec<_>| self.tags.iter().map(|tag| tag.fill(&captures)).collect();
+        self.pattern.captures(name).map(fill).unwrap_or_default()
+    }
+
+    /// Where to load a name that the rule matches. A series needs the `range`, in Unix seconds.
+    pub fn url(&self, name: &[u8], range: Option<(i64, i64)>) -> Result<Url, String> {
+        let origin = self.origin.as_ref().ok_or("the rule has no url")?;
+        origin.url.fill(&self.pattern.captures(name).ok_or("the rule does not match the name")?, range)
+    }
+
+    pub(super) fn read(table: &Table, is_series: bool, environment: &Environment) -> Result<Self> {
+        let text = table.required("match")?;
+        let pattern = Pattern::parse(&text.text).map_err(|problem| text.error(problem))?;
+        let names: Vec<_> = pattern.names.iter().map(String::as_str).collect();
+        if let Some(name) = names.iter().find(|name| is_series && RANGE_NAMES.contains(name)) {
+            return Err(text.error(format_args!("{{{name}}} stands for the time range; give the capture another name")));
+        }
+        if names.is_empty() && text.text.contains('*') {
+            return Err(text.error("* is not a wildcard here; write a {name}, as in likes:{user}"));
+        }
+        let tags = table.list("tags")?.into_iter().map(|tag| {
+            Template::parse(&tag.text).and_then(|template| template.bind(&names)).map_err(|problem| tag.error(problem))
+        });
+        Ok(Self {
+            tags: tags.collect::<Result<_>>()?,
+            lease: table.optional("lease", Given::positive_duration)?,
+            origin: Origin::read(table, &pattern.names, is_series, environment)?,
+            label: RuleLabel::new(&text.text),
+            pattern,
+        })
+    }
+}

@@ -1,0 +1,63 @@
+//! A rule's `match`, in which each `{name}` takes one or more bytes, as few as it can.
+//!
+//! Taking each inner literal at its first occurrence leaves the most room for the rest. So there is nothing to
+//! backtrack over, and matching is linear in the key's length.
+
+use memchr::memmem::Finder;
+
+use super::template::Template;
+
+#[derive(Clone, Debug)]
+pub(super) struct Pattern {
+    pub names: Vec<String>,
+    pub prefix: Vec<u8>,
+    /// The literals between captures.
+    inner: Vec<Finder<'static>>,
+    /// What follows the last capture.
+    pub suffix: Vec<u8>,
+}
+
+impl Pattern {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let template = Template::parse(text)?;
+        let (names, mut literals): (Vec<_>, Vec<_>) = template.holes.into_iter().unzip();
+        if let Some((_, name)) = names.iter().enumerate().find(|(index, name)| names[..*index].contains(name)) {
+            return Err(format!("{{{name}}} is captured twice"));
+        }
+        let suffix = literals.pop().unwrap_or_default().into_bytes();
+        let inner = literals.iter().map(|literal| Finder::new(literal).into_owned()).collect();
+        Ok(Self { names, prefix: template.head.into_bytes(), inner, suffix })
+    }
+
+    pub fn longest_inner_literal(&self) -> &[u8] {
+        self.inner.iter().map(Finder::needle).max_by_key(|literal| literal.len()).unwrap_or_default()
+    }
+
+    /// For a key that is known to start with the prefix and end with the suffix.
+    pub fn matches_between_ends(&self, key: &[u8]) -> bool {
+        self.split_between_ends(key, |_| ()).is_some()
+    }
+
+    /// In the order of `names`.
+    pub fn captures<'k>(&self, key: &'k [u8]) -> Option<Vec<&'k [u8]>> {
+        if !key.starts_with(&self.prefix) || !key.ends_with(&self.suffix) {
+            return None;
+        }
+        let mut captures = Vec::with_capacity(self.names.len());
+        self.split_between_ends(key, |capture| captures.push(capture))?;
+        Some(captures)
+    }
+
+    fn split_between_ends<'k>(&self, key: &'k [u8], mut capture: impl FnMut(&'k [u8])) -> Option<()> {
+        let mut rest = key.get(self.prefix.len()..key.len() - self.suffix.len())?;
+        if self.names.is_empty() {
+            return rest.is_empty().then_some(());
+        }
+        for literal in &self.inner {
+            let end = 1 + literal.find(rest.get(1..)?)?;
+            capture(&rest[..end]);
+            rest = &rest[end + literal.needle().len()..];
+        }
+        (!rest.is_empty()).then(|| capture(rest))
+    }
+}

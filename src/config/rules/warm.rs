@@ -1,0 +1,105 @@
+//! `[[warm]]` jobs.
+
+use std::time::Duration;
+
+use super::series::MAX_BUCKETS;
+use super::{Namespace, Rules};
+use crate::config::Result;
+use crate::config::document::Table;
+use crate::config::given::Given;
+use crate::units::{Time, TimeSpec};
+
+const RANGE_KEYS: &[&str] = &["from", "to", "width"];
+
+#[derive(Clone, Debug)]
+pub struct WarmJob {
+    /// Unique among the jobs, and free of control characters.
+    pub name: String,
+    pub keys: Vec<Vec<u8>>,
+    pub series: Vec<Vec<u8>>,
+    /// Present exactly when there are series.
+    pub range: Option<WarmRange>,
+    pub every: Duration,
+    pub jitter: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct WarmRange {
+    pub from: TimeSpec,
+    pub to: TimeSpec,
+    /// In seconds.
+    pub width: i64,
+}
+
+pub(super) fn read(tables: &[&Table], rules: &Rules) -> Result<Vec<WarmJob>> {
+    let mut jobs = tables.iter().map(|table| job(table, rules)).collect::<Result<Vec<_>>>()?;
+    // Given names go first, so that a derived one never takes theirs.
+    let mut order: Vec<_> = (0..jobs.len()).collect();
+    order.sort_by_key(|&index| tables[index].entry("name").is_none());
+    let mut taken = Vec::new();
+    for index in order {
+        let job = &mut jobs[index];
+        if let Some(entry) = tables[index].entry("name").filter(|_| taken.contains(&job.name)) {
+            return Err(entry.error("another warm job has this name"));
+        }
+        let numbered = (2..).map(|number| format!("{}-{number}", job.name));
+        let free = std::iter::once(job.name.clone()).chain(numbered).find(|name| !taken.contains(name));
+        job.name = free.unwrap_or_default();
+        taken.push(job.name.clone());
+    }
+    Ok(jobs)
+}
+
+fn job(table: &Table, rules: &Rules) -> Result<WarmJob> {
+    super::check_keys(table, "warm", &[&["name", "keys", "series", "every", "jitter"], RANGE_KEYS])?;
+    super::check_needs(table, "series", RANGE_KEYS)?;
+    let (keys, series) = (table.list("keys")?, table.list("series")?);
+    let first = keys.first().or(series.first()).ok_or_else(|| table.error("a warm job needs `keys` or `series`"))?;
+    let name = table.optional("name", |name| Ok(name.text.clone()))?.filter(|name| !name.is_empty());
+    Ok(WarmJob {
+        name: name.as_ref().unwrap_or(&first.text).replace(char::is_control, "_"),
+        keys: targets(&keys, "keys", |key| rules.key_rule(key).map(|rule| &rule.namespace))?,
+        series: targets(&series, "series", |name| rules.series_rule(name).map(|rule| &rule.namespace))?,
+        range: (!series.is_empty()).then(|| range(table)).transpose()?,
+        every: table.required("every")?.positive_duration()?,
+        jitter: table.optional("jitter", Given::duration)?.unwrap_or_default(),
+    })
+}
+
+fn targets<'r>(
+    names: &[&Given],
+    section: &str,
+    namespace: impl Fn(&[u8]) -> Option<&'r Namespace>,
+) -> Result<Vec<Vec<u8>>> {
+    let targets = names.iter().map(|given| {
+        let name = given.text.as_bytes();
+        let unloadable = |why: &str| given.error(format_args!("`{}` cannot be loaded: {why}", given.text));
+        let namespace = namespace(name).ok_or_else(|| unloadable(&format!("no [[{section}]] rule matches it")))?;
+        let url = namespace.url(name, Some((0, 1)));
+        url.map_err(|problem| unloadable(&format!("it matches `{}`, but {problem}", namespace.label.text)))?;
+        Ok(name.to_vec())
+    });
+    targets.collect()
+}
+
+fn range(table: &Table) -> Result<WarmRange> {
+    let time = |given: &Given| given.parse("a time", |text| TimeSpec::parse(text.as_bytes()));
+    let given_from = table.required("from")?;
+    let from = time(given_from)?;
+    let to = table.optional("to", time)?.map_or_else(|| time(&Given::new("now", "to")), Ok)?;
+    let given_width = table.required("width")?;
+    let width = given_width.positive_duration()?;
+    let seconds = i64::try_from(width.as_secs()).ok().filter(|_| width.subsec_nanos() == 0);
+    let width = seconds.ok_or_else(|| given_width.expected("a whole number of seconds"))?;
+
+    let now = Time::now();
+    let (start, end) = (from.resolve(now), to.resolve(now));
+    if start > end {
+        return Err(given_from.error("this is later than `to`"));
+    }
+    let buckets = (end.ceil_seconds() - 1).div_euclid(width) - start.floor_seconds().div_euclid(width) + 1;
+    if buckets > MAX_BUCKETS as i64 {
+        return Err(given_width.error(format_args!("the range has {buckets} buckets, and the most is {MAX_BUCKETS}")));
+    }
+    Ok(WarmRange { from, to, width })
+}

@@ -1,0 +1,73 @@
+//! rustls configurations for both directions.
+
+mod files;
+mod verify;
+
+use std::sync::Arc;
+
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::{ClientConfig, ServerConfig};
+
+use super::catalog::{self, Setting};
+use super::layers::Layers;
+use super::{ConfigError, Result};
+use verify::{BackendVerifier, ClientVerifier};
+
+pub(super) fn towards_clients(layers: &Layers) -> Result<Option<Arc<ServerConfig>>> {
+    let Some(certificate) = layers.optional(catalog::TLS_CERT) else {
+        refuse(layers, &[catalog::TLS_KEY, catalog::TLS_CLIENT_CA], "this needs `tls-cert`")?;
+        return Ok(None);
+    };
+    let identity = files::identity(certificate, layers.optional(catalog::TLS_KEY), &crypto_provider())?;
+    let builder = ServerConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(ConfigError::new)?;
+    let builder = match layers.optional(catalog::TLS_CLIENT_CA) {
+        None => builder.with_no_client_auth(),
+        Some(file) => {
+            let verifier = ClientVerifier::new(files::authorities(file)?, crypto_provider());
+            builder.with_client_cert_verifier(Arc::new(verifier.map_err(|error| file.error(error))?))
+        }
+    };
+    Ok(Some(Arc::new(builder.with_cert_resolver(identity))))
+}
+
+pub(super) fn towards_backend(layers: &Layers, wanted: bool) -> Result<Option<Arc<ClientConfig>>> {
+    let verify = layers.value(catalog::BACKEND_TLS_VERIFY).switch()?;
+    if !wanted {
+        // Ignoring these would send in the clear what the operator believes to be encrypted.
+        let files = [catalog::BACKEND_TLS_CA, catalog::BACKEND_TLS_CERT, catalog::BACKEND_TLS_KEY];
+        refuse(layers, &files, "this needs a back end reached over TLS, such as rediss://host:port")?;
+        return Ok(None);
+    }
+    let authorities = match layers.optional(catalog::BACKEND_TLS_CA) {
+        _ if !verify => None,
+        Some(file) => Some(files::authorities(file)?),
+        None => Some(files::system_authorities().ok_or_else(|| {
+            layers.value(catalog::BACKEND).error("this system has no root certificates; set `backend-tls-ca`")
+        })?),
+    };
+    let verifier = BackendVerifier { authorities, algorithms: crypto_provider().signature_verification_algorithms };
+    let builder = ClientConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(ConfigError::new)?.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let config = match layers.optional(catalog::BACKEND_TLS_CERT) {
+        Some(certificate) => {
+            let key = layers.optional(catalog::BACKEND_TLS_KEY);
+            builder.with_client_cert_resolver(files::identity(certificate, key, &crypto_provider())?)
+        }
+        None => {
+            refuse(layers, &[catalog::BACKEND_TLS_KEY], "this needs `backend-tls-cert`")?;
+            builder.with_no_client_auth()
+        }
+    };
+    Ok(Some(Arc::new(config)))
+}
+
+/// The cryptography behind every TLS connection.
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but is small and quick to build")]
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+fn refuse(layers: &Layers, settings: &[&Setting], problem: &str) -> Result<()> {
+    settings.iter().find_map(|setting| layers.optional(setting)).map_or(Ok(()), |given| Err(given.error(problem)))
+}

@@ -1,0 +1,143 @@
+//! Checks of a peer's certificate.
+//!
+//! They are the web's, with two allowances for what Redis installations use, both only under the operator's own CA file.
+//! A self-signed certificate that is itself in that file is trusted, although `openssl req -x509` marks it as a CA. And
+//! a back end's certificate that lists no host names, as Redis's own script makes them, is good for any host.
+
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
+
+type Signed = Result<HandshakeSignatureValid, Error>;
+
+#[derive(Debug)]
+pub(super) struct Authorities {
+    pub roots: Arc<RootCertStore>,
+    /// The operator's CA file. Empty when the roots are the system's.
+    pub own: Vec<CertificateDer<'static>>,
+}
+
+impl Authorities {
+    /// Passes a certificate from the CA file whose fault is being a CA. webpki has checked its dates by then.
+    fn excuse(&self, certificate: &CertificateDer, error: Error) -> Result<(), Error> {
+        match cause(&error) {
+            Some(webpki::Error::CaUsedAsEndEntity) if self.own.iter().any(|own| own == certificate) => Ok(()),
+            _ => Err(explain(error)),
+        }
+    }
+}
+
+fn cause(error: &Error) -> Option<&webpki::Error> {
+    match error {
+        Error::InvalidCertificate(CertificateError::Other(other)) => other.0.downcast_ref(),
+        _ => None,
+    }
+}
+
+fn explain(error: Error) -> Error {
+    let remedy = match cause(&error) {
+        Some(webpki::Error::UnsupportedCertVersion) => {
+            "the peer's certificate is X.509 version 1; issue it again with an extension such as subjectAltName"
+        }
+        Some(webpki::Error::CaUsedAsEndEntity) => {
+            "the peer's certificate is self-signed or a CA, and not in the CA file"
+        }
+        _ => return error,
+    };
+    Error::General(remedy.to_owned())
+}
+
+#[derive(Debug)]
+pub(super) struct BackendVerifier {
+    /// None accepts any peer, even one whose certificate rustls cannot read.
+    pub authorities: Option<Authorities>,
+    pub algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl BackendVerifier {
+    fn if_verifying(&self, check: impl FnOnce() -> Signed) -> Signed {
+        if self.authorities.is_some() { check() } else { Ok(HandshakeSignatureValid::assertion()) }
+    }
+}
+
+impl ServerCertVerifier for BackendVerifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer,
+        intermediates: &[CertificateDer],
+        name: &ServerName,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let Some(authorities) = &self.authorities else { return Ok(ServerCertVerified::assertion()) };
+        let parsed = ParsedCertificate::try_from(certificate).map_err(explain)?;
+        verify_server_cert_signed_by_trust_anchor(&parsed, &authorities.roots, intermediates, now, self.algorithms.all)
+            .or_else(|error| authorities.excuse(certificate, error))?;
+        match verify_server_name(&parsed, name) {
+            Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext { presented, .. }))
+                if presented.is_empty() && !authorities.own.is_empty() => {}
+            verdict => verdict?,
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(&self, message: &[u8], by: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
+        self.if_verifying(|| verify_tls12_signature(message, by, signed, &self.algorithms))
+    }
+
+    fn verify_tls13_signature(&self, message: &[u8], by: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
+        self.if_verifying(|| verify_tls13_signature(message, by, signed, &self.algorithms))
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct ClientVerifier {
+    authorities: Authorities,
+    standard: Arc<dyn ClientCertVerifier>,
+}
+
+impl ClientVerifier {
+    pub fn new(authorities: Authorities, provider: Arc<CryptoProvider>) -> Result<Self, VerifierBuilderError> {
+        let standard = WebPkiClientVerifier::builder_with_provider(authorities.roots.clone(), provider).build()?;
+        Ok(Self { authorities, standard })
+    }
+}
+
+impl ClientCertVerifier for ClientVerifier {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.standard.root_hint_subjects()
+    }
+
+    fn verify_client_cert(
+        &self,
+        certificate: &CertificateDer,
+        intermediates: &[CertificateDer],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.standard
+            .verify_client_cert(certificate, intermediates, now)
+            .or_else(|error| self.authorities.excuse(certificate, error).map(|()| ClientCertVerified::assertion()))
+    }
+
+    fn verify_tls12_signature(&self, message: &[u8], by: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
+        self.standard.verify_tls12_signature(message, by, signed)
+    }
+
+    fn verify_tls13_signature(&self, message: &[u8], by: &CertificateDer, signed: &DigitallySignedStruct) -> Signed {
+        self.standard.verify_tls13_signature(message, by, signed)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.standard.supported_verify_schemes()
+    }
+}
