@@ -1,0 +1,178 @@
+//! `/metrics`: the proxy's numbers in Prometheus's text format.
+
+use std::fmt;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSet, prometheus_text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::{Registry, Unit};
+
+use super::Admin;
+use crate::metrics::{Counter, Gauge, OriginResult, Outcome, Outcomes, Pattern, Snapshot, Timer};
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+/// Everything that one scrape reports.
+#[derive(Debug)]
+pub struct Scrape {
+    snapshot: Snapshot,
+    counting: bool,
+    ready: bool,
+    started: SystemTime,
+    warm_runs: Vec<WarmRun>,
+}
+
+#[derive(Debug)]
+struct WarmRun {
+    /// The job's position, from 1. Its name would put keys in a label.
+    number: String,
+    at: SystemTime,
+    seconds: f64,
+    succeeded: bool,
+}
+
+impl Scrape {
+    pub async fn take(admin: &Admin) -> Self {
+        let ready = admin.readiness().await.is_ok();
+        let warm_runs = admin.inspect.overview().warm_jobs.into_iter().enumerate().filter_map(|(index, job)| {
+            let (number, seconds) = ((index + 1).to_string(), job.duration.as_secs_f64());
+            Some(WarmRun { number, at: job.last_run?, seconds, succeeded: job.error.is_none() })
+        });
+        Self {
+            snapshot: admin.metrics.snapshot(),
+            counting: admin.metrics.is_enabled(),
+            ready,
+            started: admin.started,
+            warm_runs: warm_runs.collect(),
+        }
+    }
+
+    pub fn into_text(self) -> Result<String, fmt::Error> {
+        let mut registry = Registry::default();
+        registry.register_collector(Box::new(self));
+        let mut text = String::new();
+        prometheus_text::encode(&mut text, &registry)?;
+        Ok(text)
+    }
+
+    fn encode_process(&self, out: &mut Families) -> fmt::Result {
+        let version = vec![("version", env!("CARGO_PKG_VERSION"))];
+        out.gauges("larder_build_info", "Always 1, with the version as a label", [(version, 1)])?;
+        out.gauge("process_start_time_seconds", "When the process started, in Unix time", unix_time(self.started))?;
+        resident_bytes().map_or(Ok(()), |bytes| out.gauge("process_resident_memory_bytes", "Resident memory", bytes))
+    }
+
+    fn encode_state(&self, out: &mut Families) -> fmt::Result {
+        out.gauge("larder_backend_up", "1 if the back end answers and larder is not draining", u64::from(self.ready))?;
+        for gauge in Gauge::ALL {
+            out.gauge(&format!("larder_{}", gauge.name()), gauge.help(), self.snapshot.gauge(gauge))?;
+        }
+        let warm = |value: fn(&WarmRun) -> f64| {
+            self.warm_runs.iter().map(move |run| (vec![("warm_job", run.number.as_str())], value(run)))
+        };
+        out.gauges(
+            "larder_warm_last_run_timestamp_seconds",
+            "When a warm job last ran",
+            warm(|run| unix_time(run.at)),
+        )?;
+        out.gauges("larder_warm_last_run_duration_seconds", "How long that run took", warm(|run| run.seconds))?;
+        out.gauges("larder_warm_last_run_success", "1 if that run succeeded", warm(|run| run.succeeded.into()))
+    }
+
+    fn encode_counts(&self, out: &mut Families) -> fmt::Result {
+        let Snapshot { commands, outcomes, rules, .. } = &self.snapshot;
+        out.counters("larder_commands", "Requests received, larder's own and forwarded", [(vec![], *commands)])?;
+        out.counters("larder_outcomes", "larder's commands, by how they ended", outcome_series(outcomes, None))?;
+        let by_rule = rules.iter().flat_map(|(rule, totals)| outcome_series(&totals.outcomes, Some(rule)));
+        out.counters("larder_rule_outcomes", "Commands that matched a rule, by how they ended", by_rule)?;
+        let origins = rules.iter().filter(|(_, totals)| totals.origin_requests() > 0).flat_map(|(rule, totals)| {
+            OriginResult::ALL.map(|result| (vec![("rule", &**rule), ("result", result.name())], totals.origin(result)))
+        });
+        out.counters("larder_origin_requests", "Requests to origins, by rule and result", origins)?;
+        for counter in Counter::ALL {
+            // Prometheus wants the unit last, where `INFO` reads better with it first.
+            let name = if counter == Counter::BytesSaved { "saved_bytes" } else { counter.name() };
+            out.counters(&format!("larder_{name}"), counter.help(), [(vec![], self.snapshot.counter(counter))])?;
+        }
+        for timer in Timer::ALL {
+            let (name, histogram) = (format!("larder_{}", timer.name()), self.snapshot.timer(timer));
+            let mut encoder =
+                out.0.encode_descriptor(&name, timer.help(), Some(&Unit::Seconds), MetricType::Histogram)?;
+            encoder.encode_histogram::<NoLabelSet>(histogram.sum, histogram.count(), &histogram.buckets(), None)?;
+        }
+        Ok(())
+    }
+}
+
+impl Collector for Scrape {
+    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
+        let mut out = Families(encoder);
+        self.encode_process(&mut out)?;
+        self.encode_state(&mut out)?;
+        if self.counting { self.encode_counts(&mut out) } else { Ok(()) }
+    }
+}
+
+/// The pairs that have happened. Overall, a read's common outcomes and every error also start at zero, because `rate()`
+/// misses the first increase of a series that appears with it.
+fn outcome_series<'a>(outcomes: &'a Outcomes, rule: Option<&'a str>) -> impl Iterator<Item = (Labels<'a>, u64)> {
+    let starts_at_zero = |pattern, outcome| {
+        matches!(
+            (pattern, outcome),
+            (Pattern::MtGet, Outcome::Modified | Outcome::Unchanged | Outcome::Missing)
+                | (Pattern::MemoGet | Pattern::BucketGet | Pattern::CachedGet, Outcome::Hit | Outcome::Miss)
+                | (_, Outcome::Error)
+        )
+    };
+    outcomes
+        .iter()
+        .filter(move |&(pattern, outcome, count)| count > 0 || (rule.is_none() && starts_at_zero(pattern, outcome)))
+        .map(move |(pattern, outcome, count)| {
+            let mut labels = Labels::from_iter(rule.map(|rule| ("rule", rule)));
+            labels.extend([("command", pattern.name()), ("outcome", outcome.name())]);
+            (labels, count)
+        })
+}
+
+/// Writes one whole metric family at a time.
+struct Families<'a>(DescriptorEncoder<'a>);
+
+impl Families<'_> {
+    fn counters<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'a>, u64)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
+        series.into_iter().try_for_each(|(labels, value)| {
+            family.encode_family(&labels)?.encode_counter::<NoLabelSet, _, u64>(&value, None)
+        })
+    }
+
+    fn gauges<'a, V: EncodeGaugeValue>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'a>, V)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        series.into_iter().try_for_each(|(labels, value)| family.encode_family(&labels)?.encode_gauge(&value))
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: impl EncodeGaugeValue) -> fmt::Result {
+        self.gauges(name, help, [(vec![], value)])
+    }
+}
+
+fn unix_time(time: SystemTime) -> f64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
+
+/// `None` where there is no Linux `/proc`.
+fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+    Some(line.split_whitespace().next()?.parse::<u64>().ok()? * 1024)
+}

@@ -1,0 +1,49 @@
+//! What the admin port asks of the running proxy.
+
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::BoxFuture;
+use serde::Serialize;
+
+/// Everything returned here is shown to anyone who can reach the admin port, so it must hold no password.
+pub trait Inspect: Send + Sync + 'static {
+    /// Asks the back end. The error says why the proxy is not ready, which includes draining.
+    fn readiness(&self) -> BoxFuture<'_, Result<(), String>>;
+
+    fn overview(&self) -> Overview;
+}
+
+pub struct Overview {
+    pub backend: String,
+    /// `embedded`, `standalone`, `sentinel` or `cluster`.
+    pub topology: &'static str,
+    pub nodes: Vec<Node>,
+    pub near_cache: &'static str,
+    pub threads: usize,
+    pub uptime: Duration,
+    pub leases: Vec<Lease>,
+    /// In the order of the configuration file, by which metrics number them.
+    pub warm_jobs: Vec<WarmJob>,
+}
+
+#[derive(Serialize)]
+pub struct Node {
+    pub address: String,
+    /// Zero outside a Cluster.
+    pub slots: usize,
+}
+
+pub struct Lease {
+    pub key: Vec<u8>,
+    pub database: u32,
+    /// `None` when the lease is held through another proxy.
+    pub remaining: Option<Duration>,
+    pub waiters: usize,
+}
+
+pub struct WarmJob {
+    pub name: String,
+    pub last_run: Option<SystemTime>,
+    pub duration: Duration,
+    pub error: Option<String>,
+}
