@@ -19,3 +19,6 @@ pub use time::{Time, TimeSpec};
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 /// The decimal places of a second that a count of nanoseconds holds.
 const NANO_PLACES: u32 = 9;
+
+#[cfg(test)]
+mod tests;
