@@ -16,6 +16,8 @@ mod layers;
 mod logging;
 mod rules;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod text;
 mod tls;
 

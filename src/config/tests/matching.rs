@@ -1,0 +1,109 @@
+//! Which rule a key gets, what it captures, and where a capture can end up in a URL.
+
+use std::sync::{Arc, LazyLock};
+
+use percent_encoding::percent_decode_str;
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::{file, seeded};
+use crate::config::Rules;
+
+/// A pattern, given as the literals around its captures, as a rule that has each capture as a tag.
+fn rule(literals: &[String]) -> String {
+    let holes: Vec<_> = (1..literals.len()).map(|number| format!("{{c{number}}}")).collect();
+    let escaped = literals.iter().map(|literal| literal.replace('{', "{{").replace('}', "}}"));
+    let text: String =
+        escaped.enumerate().map(|(index, literal)| literal + holes.get(index).map_or("", String::as_str)).collect();
+    format!("[[keys]]\nmatch = '{text}'\ntags = {holes:?}\n")
+}
+
+/// Backtracking that tries the shortest capture first.
+fn model(literals: &[String], key: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let rest = key.strip_prefix(literals[0].as_bytes())?;
+    if literals.len() == 1 {
+        return rest.is_empty().then(Vec::new);
+    }
+    (1..=rest.len()).find_map(|end| Some([vec![rest[..end].to_vec()], model(&literals[1..], &rest[end..])?].concat()))
+}
+
+fn check_against_model(patterns: &[Vec<String>], keys: &[String]) {
+    let sections = patterns.iter().zip(1..).map(|(pattern, number)| format!("{}ttl = '{number}s'\n", rule(pattern)));
+    let rules = file(sections.collect::<String>()).settings().rules;
+    for key in keys.iter().map(String::as_bytes) {
+        let expected = patterns.iter().zip(1..).find_map(|(pattern, number)| Some((number, model(pattern, key)?)));
+        let found = rules.key_rule(key).map(|rule| (rule.ttl.unwrap().as_secs(), rule.namespace.tags(key)));
+        assert_eq!(found, expected, "{}", key.escape_ascii());
+    }
+}
+
+static WEB: LazyLock<Arc<Rules>> = LazyLock::new(|| {
+    file("[[keys]]\nmatch = '{a}|{b}'\nurl = 'http://origin:81/v1/{a}/x?q={b}&fixed=1'").settings().rules
+});
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn the_first_rule_and_its_captures_agree_with_backtracking(
+        patterns in vec(vec("[ab{}]{0,2}", 1..5), 1..12),
+        keys in vec("[ab{}]{0,9}", 40),
+    ) {
+        check_against_model(&patterns, &keys);
+    }
+
+    #[test]
+    fn rules_that_differ_only_inside_agree_with_backtracking(
+        inner in vec("[abc]{1,4}", 4..12),
+        keys in vec("p[abc]{0,9}s", 40),
+    ) {
+        let patterns: Vec<_> = inner.into_iter().map(|inner| vec!["p".into(), inner, "s".into()]).collect();
+        check_against_model(&patterns, &keys);
+    }
+
+    #[test]
+    fn a_capture_stays_in_its_segment_or_parameter(
+        segment in vec(prop::sample::select(b"....//\\?#@%2e:; \r\n\t\0\xff".as_slice()), 1..6),
+        value in vec(any::<u8>(), 1..12),
+    ) {
+        let key = [segment.as_slice(), b"|", &value].concat();
+        let url = WEB.key_rule(&key).unwrap().namespace.url(&key, None);
+        prop_assert_eq!(url.is_err(), segment == b"." || segment == b"..");
+        if let Ok(url) = url {
+            let decode = |text| percent_decode_str(text).collect::<Vec<_>>();
+            prop_assert_eq!((url.authority(), url.fragment()), ("origin:81", None));
+            let segments: Vec<_> = url.path_segments().unwrap().map(decode).collect();
+            prop_assert_eq!(segments, [b"v1".as_slice(), &segment, b"x"]);
+            let parameters: Vec<_> = url.query().unwrap().split(['&', '=', '+', ';']).map(decode).collect();
+            prop_assert_eq!(parameters, [b"q".as_slice(), &value, b"fixed", b"1"]);
+        }
+    }
+}
+
+#[test]
+fn hundreds_of_rules_keep_their_order() {
+    let patterns: Vec<_> = (0..300).rev().map(|number| vec![format!("app:{number}"), String::new()]).collect();
+    let keys: Vec<_> = (0..400).map(|number| format!("app:{number}x")).collect();
+    check_against_model(&patterns, &keys);
+}
+
+#[test]
+fn a_key_that_would_stall_backtracking_is_refused() {
+    let rules = file("[[keys]]\nmatch = '{a}a{b}a{c}a{d}a{e}a{f}b{g}'").settings().rules;
+    assert!(rules.key_rule(&vec![b'a'; 1 << 20]).is_none());
+}
+
+#[test]
+fn dots_from_several_sources_cannot_make_a_segment() {
+    for path in ["{a}{b}", ".{a}/{b}x", "%2E{a}?{b}"] {
+        let rules = file(format!("[[keys]]\nmatch = '{{a}}:{{b}}'\nurl = 'http://h/v1/{path}'")).settings().rules;
+        let error = rules.key_rule(b".:.").unwrap().namespace.url(b".:.", None).unwrap_err();
+        assert!(error.contains("`..` segment"), "{path}");
+    }
+}
+
+#[test]
+fn a_huge_name_gets_no_url() {
+    let key = [b"a|".as_slice(), &[b'x'; 20_000]].concat();
+    assert!(WEB.key_rule(&key).unwrap().namespace.url(&key, None).unwrap_err().contains("too long"));
+}
