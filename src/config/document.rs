@@ -34,10 +34,7 @@ pub(super) enum Value {
 impl Table {
     pub fn read(file: &Given) -> Result<Self> {
         let source = Source { path: &file.path(), text: &file.file_text()? };
-        // Only the parser's message is used: its full report quotes the line, which may hold a password.
-        let root = DeTable::parse(source.text).map_err(|error| {
-            ConfigError::at(source.position(error.span().map_or(0, |span| span.start)), error.message())
-        })?;
+        let root = DeTable::parse(source.text).map_err(|error| source.syntax_error(&error))?;
         Ok(source.table(root.get_ref(), 0))
     }
 
@@ -129,6 +126,15 @@ struct Source<'a> {
 impl Source<'_> {
     fn position(&self, offset: usize) -> String {
         position(self.path, &self.text.as_bytes()[..offset.min(self.text.len())])
+    }
+
+    /// The parser's own report quotes the line, which may hold a password.
+    fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
+        let offset = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
+        let line = self.text[self.text[..offset].rfind('\n').map_or(0, |end| end + 1)..].lines().next();
+        let pasted = line.is_some_and(|line| line.contains(['\u{a0}', '\u{200b}', '“', '”', '‘', '’']));
+        let hint = if pasted { "; the line holds a curly quote or a special space, so type it again" } else { "" };
+        ConfigError::at(self.position(offset), format_args!("{}{hint}", error.message()))
     }
 
     fn table(&self, table: &DeTable, offset: usize) -> Table {

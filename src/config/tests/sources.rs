@@ -101,6 +101,8 @@ fn a_mistake_in_the_file_gives_its_line_and_no_secret() {
         ("threads = 0", "from 1"),
         ("listen = []", "larder.toml:1: listen: give at least one"),
         ("listen = [6380,\n'127.0.0.1:6380']", "larder.toml:2: listen: 127.0.0.1:6380 is given twice"),
+        ("threads\u{a0}= 1", "a special space"),
+        ("password = “hunter2”", "a curly quote"),
         ("[[key]]", "the nearest is `keys`"),
         ("[[keys]]\nmatch = 'a'\nthreads = 2", "larder.toml:3: threads: this setting is inside [[keys]]"),
     ] {
