@@ -36,16 +36,22 @@ pub fn add_floats(left: f64, right: f64) -> Result<String, Error> {
     })
 }
 
-/// C's `%.17g`.
 pub fn spell_double(number: f64) -> String {
-    if number.fract() == 0.0 && (1.0..1e17).contains(&number.abs()) {
+    spell_with_precision(number, PRECISION as i32)
+}
+
+/// C's `%.*g`.
+pub fn spell_with_precision(number: f64, precision: i32) -> String {
+    if number.fract() == 0.0 && (1.0..10f64.powi(precision)).contains(&number.abs()) {
         return itoa::Buffer::new().format(number as i64).into();
     }
-    let scientific = format!("{number:.*e}", PRECISION - 1);
+    let scientific = format!("{number:.*e}", precision as usize - 1);
     let Some((digits, exponent)) = scientific.split_once('e') else { return scientific.to_lowercase() };
-    match exponent.parse::<i32>().unwrap_or(0) {
-        exponent @ -4..17 => without_trailing_zeros(&format!("{number:.*}", (16 - exponent) as usize)).into(),
-        exponent => format!("{}e{exponent:+03}", without_trailing_zeros(digits)),
+    let exponent = exponent.parse().unwrap_or(0);
+    if (-4..precision).contains(&exponent) {
+        without_trailing_zeros(&format!("{number:.*}", (precision - 1 - exponent) as usize)).into()
+    } else {
+        format!("{}e{exponent:+03}", without_trailing_zeros(digits))
     }
 }
 

@@ -1,6 +1,8 @@
 //! Lua scripts: the cache of compiled ones, and running them within bounds.
 
+mod bit;
 mod convert;
+mod json;
 mod library;
 mod sandbox;
 
@@ -8,7 +10,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use mlua::Function;
+use mlua::RegistryKey;
 use sha1::{Digest, Sha1};
 
 use super::data::Store;
@@ -29,7 +31,7 @@ fn sha1_hex(bytes: &[u8]) -> Sha {
 }
 
 struct Script {
-    function: Function,
+    function: RegistryKey,
     read_only: bool,
     size: usize,
     last_use: u64,

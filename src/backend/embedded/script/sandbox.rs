@@ -5,10 +5,10 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use mlua::chunk::ChunkMode;
-use mlua::{Function, HookTriggers, Lua, LuaOptions, StdLib, Table, Value, VmState};
+use mlua::{Function, HookTriggers, Lua, LuaOptions, RegistryKey, StdLib, Table, Value, VmState};
 
 use super::library::{self, Caller, explain, raise};
-use super::{Sha, convert};
+use super::{Sha, bit, convert, json};
 use crate::backend::embedded::data::Store;
 use crate::backend::embedded::reply::{Error, Outcome};
 use crate::resp::Args;
@@ -68,7 +68,11 @@ impl Sandbox {
             failed_line: Cell::new(None),
         });
         let [for_hook, for_check, for_errors] = [(); 3].map(|()| progress.clone());
-        let libraries = lua.create_table_from([("redis", library::redis(&lua, &caller)?)])?;
+        let libraries = lua.create_table_from([
+            ("redis", library::redis(&lua, &caller)?),
+            ("cjson", json::library(&lua, room)?),
+            ("bit", bit::library(&lua)?),
+        ])?;
         let exhausted = lua.create_function(move |_, ()| Ok(for_check.is_exhausted()))?;
         let message = lua.create_function(|_, error: mlua::Error| Ok(explain(&error).into_owned()))?;
         let locate = lua.create_function(move |lua, error: Value| {
@@ -83,9 +87,12 @@ impl Sandbox {
         Ok(Self { environment, runner, lua, caller, progress, reply_room: room * 2, live_memory: 0 })
     }
 
-    pub fn compile(&mut self, source: &[u8]) -> Result<Function, Error> {
+    /// The function goes in the registry: mlua has only a few thousand handles, and `redis.call` needs them.
+    pub fn compile(&mut self, source: &[u8]) -> Result<RegistryKey, Error> {
         let chunk = self.lua.load(source).set_name(CHUNK_NAME).set_mode(ChunkMode::Text);
         let compiled = chunk.set_environment(self.environment.clone()).into_function();
+        let compiled = compiled.and_then(|function| self.lua.create_registry_value(function));
+        self.lua.expire_registry_values();
         self.collect_garbage();
         compiled.map_err(|error| match error {
             mlua::Error::SyntaxError { message, .. } => {
@@ -95,7 +102,7 @@ impl Sandbox {
         })
     }
 
-    pub fn run(&mut self, script: &Function, sha: &Sha, args: Args, key_count: usize, read_only: bool) -> Outcome {
+    pub fn run(&mut self, script: &RegistryKey, sha: &Sha, args: Args, key_count: usize, read_only: bool) -> Outcome {
         self.caller.begin(read_only);
         self.progress.instructions.set(0);
         self.progress.started.set(Instant::now());
@@ -108,7 +115,7 @@ impl Sandbox {
         })
     }
 
-    fn call(&self, script: &Function, args: Args, key_count: usize) -> mlua::Result<Outcome> {
+    fn call(&self, script: &RegistryKey, args: Args, key_count: usize) -> mlua::Result<Outcome> {
         let keys = self.lua.create_sequence_from(args.iter().take(key_count).map(mlua::LuaString::wrap))?;
         let argv = self.lua.create_sequence_from(args.skip(key_count).iter().map(mlua::LuaString::wrap))?;
         Ok(match self.runner.call((script, keys, argv))? {

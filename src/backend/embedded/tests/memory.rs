@@ -1,0 +1,87 @@
+use super::*;
+
+#[tokio::test]
+async fn eviction_takes_exactly_the_least_recently_used_of_all_databases() {
+    let (_store, mut peer) = start(100_000);
+    let (value, mut rng) = ("x".repeat(1000), fastrand::Rng::with_seed(3));
+    let (mut by_use, mut evicted) = (Vec::new(), 0);
+    for _ in 0..1500 {
+        let key = rng.u32(..200);
+        peer.ask(&format!("SELECT {}", key % 3)).await;
+        let was_there = by_use.iter().position(|&other| other == key).map(|at| by_use.remove(at)).is_some();
+        match rng.u8(..5) {
+            0 => assert_eq!(peer.ask(&format!("DEL {key}")).await.integer(), Some(was_there.into())),
+            1 => {
+                assert_eq!(peer.ask(&format!("GET {key}")).await.is_null(), !was_there);
+                by_use.extend(was_there.then_some(key));
+            }
+            _ => {
+                peer.ask(&format!("SET {key} {value} EX 1000")).await;
+                by_use.push(key);
+                let before = std::mem::replace(&mut evicted, peer.statistic("evicted_keys").await);
+                by_use.drain(..evicted - before);
+            }
+        }
+    }
+    assert!(evicted > 100);
+    assert!((90_000..=100_000).contains(&peer.statistic("used_memory").await));
+}
+
+#[tokio::test]
+async fn removing_everything_gives_all_the_memory_back() {
+    let ((_store, mut peer), mut rng) = (start(0), fastrand::Rng::with_seed(4));
+    for _ in 0..3000 {
+        peer.call(&generator::request(&mut rng)).await;
+    }
+    peer.ask("RESET").await;
+    assert!(peer.statistic("used_memory").await > 0);
+    peer.eval("for db = 0, 1 do redis.call('select', db) redis.call('del', '', unpack(redis.call('keys', '*'))) end")
+        .await;
+    assert_eq!(peer.statistic("used_memory").await, 0);
+}
+
+#[tokio::test]
+async fn nothing_is_evicted_until_a_script_ends() {
+    let (_store, mut peer) = start(100_000);
+    let script = "for i = 1, 500 do redis.call('set', i, ('x'):rep(1000)) end return redis.call('dbsize')";
+    assert_eq!(peer.eval(script).await.integer(), Some(500));
+    assert!(peer.ask("DBSIZE").await.integer() < Some(100));
+    assert_error(&peer.eval("for i = 1, 1e6 do redis.call('setrange', i, 90000, 'x') end").await, "--maxmemory");
+}
+
+#[tokio::test]
+async fn a_value_that_can_never_fit_is_refused_and_evicts_nothing() {
+    let (_store, mut peer) = start(100_000);
+    let (large, half) = ("x".repeat(100_000), "x".repeat(60_000));
+    peer.call(&["HSET", "h", "a", &half]).await;
+    peer.ask("SET s kept").await;
+    let requests: [&[&str]; 7] = [
+        &["SET", "s", &large],
+        &["MSET", "s", "lost", "t", &large],
+        &["APPEND", "s", &large],
+        &["SETRANGE", "s", "500000000", "x"],
+        &["HSET", "h", "b", &half],
+        &["ZADD", "z", "1", &large],
+        &["HRANDFIELD", "h", "-4000000000", "WITHVALUES"],
+    ];
+    for request in requests {
+        assert_error(&peer.call(request).await, "--maxmemory");
+    }
+    assert_eq!(peer.ask("GET s").await.string(), "kept");
+    assert_eq!(peer.ask("DBSIZE").await.integer(), Some(2));
+}
+
+#[tokio::test]
+async fn expired_keys_vanish_untouched_and_fail_a_watch() {
+    let (_store, mut peer) = start(0);
+    peer.ask("SET watched 1 EX 1000").await;
+    peer.eval("for i = 1, 3000 do redis.call('set', i, i, 'px', i % 2 == 0 and 1 + i % 30 or 1e6) end").await;
+    peer.wait_for_statistic("expired_keys", 1500).await;
+    assert_eq!(peer.ask("EXISTS 1 2999").await.integer(), Some(2));
+    for request in ["PEXPIRE watched 300", "WATCH watched"] {
+        peer.ask(request).await;
+    }
+    peer.wait_for_statistic("expired_keys", 1501).await;
+    peer.ask("MULTI").await;
+    assert!(peer.ask("EXEC").await.is_null());
+}
