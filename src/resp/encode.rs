@@ -1,5 +1,8 @@
 //! Writing frames.
 
+use std::fmt::Display;
+use std::io::{Cursor, Write};
+
 use bytes::{BufMut, Bytes, BytesMut};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -72,6 +75,15 @@ pub trait Encode {
 
     fn bulk_number(&mut self, number: i64) {
         self.bulk(itoa::Buffer::new().format(number).as_bytes());
+    }
+
+    /// A number or a time, spelled without a visit to the heap.
+    fn bulk_text(&mut self, value: impl Display) {
+        let mut text = Cursor::new([0; 64]);
+        match write!(text, "{value}") {
+            Ok(()) => self.bulk(&text.get_ref()[..text.position() as usize]),
+            Err(_) => self.bulk(value.to_string().as_bytes()),
+        }
     }
 
     fn bulk_or_null(&mut self, bytes: Option<&[u8]>, protocol: Protocol) {

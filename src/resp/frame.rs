@@ -105,3 +105,8 @@ impl Iterator for Frames {
         Some(Frame(self.0.split_to(len)))
     }
 }
+
+/// `name` is in lower case, with a `|` before a subcommand.
+pub fn wrong_arity(name: &str) -> Frame {
+    Frame::from_error(format!("ERR wrong number of arguments for '{name}' command"))
+}

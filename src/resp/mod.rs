@@ -5,13 +5,14 @@
 
 mod encode;
 mod frame;
+pub mod glob;
 mod inline;
 mod outbox;
 mod reply_scanner;
 mod request;
 
 pub use encode::{Encode, Protocol, command, error_reply};
-pub use frame::Frame;
+pub use frame::{Frame, Frames, wrong_arity};
 pub use outbox::Outbox;
 pub use reply_scanner::ReplyScanner;
 pub use request::{Args, ProtocolError, Request, RequestLimits, RequestScanner, Scanned};

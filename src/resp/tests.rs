@@ -1,12 +1,7 @@
 use bytes::Bytes;
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
-
-fn seeded() -> ProptestConfig {
-    ProptestConfig { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() }
-}
 
 fn scan(bytes: &[u8]) -> Result<Scanned, ProtocolError> {
     RequestScanner::default().scan(bytes, RequestLimits::NONE)
@@ -28,7 +23,7 @@ fn any_reply() -> impl Strategy<Value = Vec<u8>> {
 }
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(crate::seeded())]
 
     #[test]
     fn a_request_is_found_however_it_is_cut(args in prop::collection::vec(any::<Vec<u8>>(), 1..6), step in 1..40usize) {

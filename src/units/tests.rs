@@ -2,7 +2,6 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
 
@@ -137,7 +136,7 @@ fn days_since_epoch(year: i128, month: usize, day: i128) -> i128 {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(crate::seeded())]
 
     #[test]
     fn a_duration_is_the_sum_of_its_parts(parts in prop::collection::vec((0..10_000_000u64, 0..6usize), 1..5)) {

@@ -7,8 +7,8 @@ use std::task::Waker;
 
 use bytes::Bytes;
 
-use super::glob;
 use super::reply::Reply;
+use crate::resp::glob;
 use crate::resp::{Outbox, Protocol};
 
 /// A subscriber with more unread bytes than this is disconnected, as by Redis.

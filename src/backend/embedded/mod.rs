@@ -6,7 +6,6 @@ mod clients;
 mod commands;
 mod connection;
 mod data;
-mod glob;
 mod number;
 mod reply;
 mod script;

@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::{file, seeded};
+use super::file;
 use crate::config::Rules;
 
 /// A pattern, given as the literals around its captures, as a rule that has each capture as a tag.
@@ -42,7 +42,7 @@ static WEB: LazyLock<Arc<Rules>> = LazyLock::new(|| {
 });
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(crate::seeded())]
 
     #[test]
     fn the_first_rule_and_its_captures_agree_with_backtracking(

@@ -8,7 +8,6 @@ mod urls;
 
 use std::path::PathBuf;
 
-use proptest::test_runner::{Config, RngSeed};
 use tempfile::TempDir;
 
 use super::{Invocation, Settings, load_from};
@@ -28,10 +27,6 @@ fn file(contents: impl AsRef<[u8]>) -> Start {
     let start = flags(&[]).beside("larder.toml", contents);
     let path = start.path("larder.toml");
     start.flags(&["--config", path.to_str().unwrap()])
-}
-
-fn seeded() -> Config {
-    Config { rng_seed: RngSeed::Fixed(6380), failure_persistence: None, ..Config::default() }
 }
 
 impl Start {

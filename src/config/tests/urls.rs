@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 
-use super::{flags, seeded};
+use super::flags;
 use crate::config::given::Given;
 use crate::config::{Backend, Credentials, Secret, Target, backend_url};
 
@@ -83,7 +83,7 @@ fn sentinels_and_data_nodes_have_separate_credentials() {
 }
 
 proptest! {
-    #![proptest_config(seeded())]
+    #![proptest_config(crate::seeded())]
 
     #[test]
     fn an_unencoded_password_never_becomes_the_host(password in "[ab1@/#:?&=,\\[\\] ]{1,12}") {

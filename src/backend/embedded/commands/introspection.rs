@@ -2,9 +2,9 @@
 
 use super::{Access, Command, GROUPS, Handler, Keys, Unfit, all, find, named, option};
 use crate::backend::embedded::data::Store;
-use crate::backend::embedded::glob;
 use crate::backend::embedded::reply::{Outcome, Reply, SYNTAX};
 use crate::resp::Args;
+use crate::resp::glob;
 
 fn top_level() -> impl Iterator<Item = &'static Command> {
     all().filter(|command| !command.is_subcommand())

@@ -3,9 +3,9 @@
 use super::option;
 use super::server::database_index;
 use crate::backend::embedded::data::Store;
-use crate::backend::embedded::glob;
 use crate::backend::embedded::reply::{Error, OK, Outcome, Reply, SYNTAX};
 use crate::resp::Args;
+use crate::resp::glob;
 
 fn count_keys(args: Args, mut counts: impl FnMut(&[u8]) -> bool) -> Outcome {
     Ok(Reply::count(args.skip(1).iter().filter(|key| counts(key)).count()))

@@ -4,10 +4,10 @@ use bytes::Bytes;
 
 use crate::backend::embedded::clients::Topic;
 use crate::backend::embedded::data::Store;
-use crate::backend::embedded::glob;
 use crate::backend::embedded::reply::{Outcome, Reply};
 use crate::backend::embedded::session::Session;
 use crate::resp::Args;
+use crate::resp::glob;
 
 fn notice(session: &Session, command: &'static str, name: Reply) -> Reply {
     Reply::Push(vec![Reply::text(command), name, Reply::count(session.subscription_count())])

@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use super::option;
 use crate::backend::embedded::data::{Collection, Hash, Store};
-use crate::backend::embedded::glob;
 use crate::backend::embedded::number::integer;
 use crate::backend::embedded::reply::{Error, Outcome, Reply, SYNTAX};
 use crate::resp::Args;
+use crate::resp::glob;
 
 struct Scan<'a> {
     count: usize,

@@ -1,11 +1,12 @@
 //! Commands about the store as a whole.
 
+use crate::backend::embedded::REDIS_VERSION;
 use crate::backend::embedded::data::{DATABASES, Store, unix_micros};
 use crate::backend::embedded::number::integer;
 use crate::backend::embedded::reply::{Error, OK, Outcome, Reply, SYNTAX};
 use crate::backend::embedded::session::Session;
-use crate::backend::embedded::{REDIS_VERSION, glob};
 use crate::resp::Args;
+use crate::resp::glob;
 
 const POLICY: &str = "allkeys-lru";
 

@@ -1,0 +1,107 @@
+-- One look for BUCKETGET: the buckets that are cached, and a lease on each run of the others.
+-- KEYS   series, claims, buckets..., [ledger]
+-- ARGV   random, ledger source, width, start, count, lease length, '1' if times to live are wanted,
+--        how many milliseconds a bucket must still live for
+-- Reply  {'hit' or 'miss' or 'busy', milliseconds until a lease ends, {bucket or ''...}, {ttl...},
+--         the ledger's last stamp, {{first position, last position, token or ''}...}}
+--        {'failed', message} or {'needs', tags}
+local bucket = require("lib.bucket")
+local in_batches = require("lib.in_batches")
+local ledger = require("lib.ledger")
+
+local width, start, count, length, horizon = ARGV[3], ARGV[4], ARGV[5] + 0, ARGV[6], ARGV[8] + 0
+local buckets, ttls = in_batches('MGET', nil, KEYS, 3, count + 2), {}
+local verdicts, unjudged, aging, withheld, missing, last = {}, {}, {}, {}, 0, 0
+
+local function is_valid(position)
+  local tags, epoch, birth = bucket.header(buckets[position] or '')
+  if not tags or tags == '' then
+    return tags ~= nil
+  end
+  local header = epoch .. birth .. tags
+  if verdicts[header] == nil then
+    local valid = ledger.judge(tags, epoch, birth)
+    verdicts[header], unjudged[#unjudged + 1] = valid or false, valid == nil and tags or nil
+  end
+  if verdicts[header] then
+    last, aging[#aging + 1] = ledger.view().last, birth + 0 < ledger.view().mark and position or nil
+  end
+  return verdicts[header]
+end
+
+for i = 1, count do
+  local valid = is_valid(i)
+  if ARGV[7] == '1' or horizon > 0 then
+    ttls[i] = valid and redis.call('PTTL', KEYS[i + 2]) or 0
+    valid = valid and (ttls[i] < 0 or ttls[i] >= horizon)
+  end
+  if not valid then
+    withheld[i], buckets[i], missing = buckets[i] and ledger.in_transaction, '', missing + 1
+  end
+end
+if #unjudged > 0 then
+  return { 'needs', table.concat(unjudged) }
+end
+
+-- Keeps buckets that are being read ahead of the ledger's rising floor.
+local function reply(status, wait, gaps)
+  for _, position in ipairs(aging) do
+    bucket.renew_birth(KEYS[position + 2], last)
+  end
+  return { status, wait, buckets, ttls, last, gaps }
+end
+
+if missing == 0 then
+  return reply('hit', 0, {})
+end
+
+local claims = require("lib.claims")
+local clock = require("lib.clock")
+local whole = require("lib.whole")
+
+local now, found, gaps, free, wait = clock.millis(), claims.read(width, start, count), {}, 0, 1000
+for i = 1, count do
+  if buckets[i] == '' then
+    local taken, gap = claims.is_live(found[i]), gaps[#gaps]
+    if taken and found[i].holder < 0 then
+      return { 'failed', found[i].message }
+    elseif taken then
+      wait = math.min(wait, found[i].ends - now)
+    elseif withheld[i] then
+      taken = true
+    else
+      free = free + 1
+    end
+    if gap and gap[2] == i - 1 and gap.taken == taken then
+      gap[2] = i
+    else
+      gaps[#gaps + 1] = { i, i, '', taken = taken }
+    end
+  end
+end
+if free == 0 then
+  return reply('busy', wait, gaps)
+end
+
+local view = ledger.open(redis.call)
+if not view then
+  return { 'needs', '' }
+end
+local id, serial = claims.id or ARGV[1], claims.serial
+redis.call('HSET', claims.key, 'id', '1 ' .. id, 'serial', whole(serial + #gaps))
+claims.sweep(free)
+for _, gap in ipairs(gaps) do
+  if not gap.taken then
+    serial = serial + 1
+    for i = gap[1], gap[2] do
+      local claim = found[i] or { since = 0, expires = 0 }
+      claim.since = claim.since > 0 and claim.since or serial
+      claim.holder, claim.ends, claim.message = serial, now + length, ''
+      claims.put(i, claim)
+    end
+    gap[3] = table.concat({ 'b', id, whole(serial), width, whole(start + (gap[1] - 1) * width),
+      whole(start + gap[2] * width), whole(now), length, whole(view.epoch), whole(view.last) }, '.')
+  end
+end
+claims.save()
+return reply('miss', 0, gaps)

@@ -1,0 +1,51 @@
+-- LARDER EXPLAIN. Writes nothing.
+-- KEYS   key, note, lease, fence, [ledger]
+-- ARGV   random, ledger source
+-- Reply  {'facts', {name, value, ...}} or {'needs', tags}
+local clock = require("lib.clock")
+local lease = require("lib.lease")
+local ledger = require("lib.ledger")
+local mtime = require("lib.mtime")
+local read_entry = require("lib.entry")
+
+local held, facts = read_entry(KEYS[1]), {}
+local function fact(name, value)
+  if value then
+    facts[#facts + 1] = name
+    facts[#facts + 1] = value
+  end
+end
+
+if not held then
+  local epoch, birth, tags = string.match(redis.call('GET', KEYS[2]) or '', '^1 a (%d+) (%d+) (.*)$')
+  held = { kind = tags and 'absence' or 'nothing', tags = tags, epoch = epoch, birth = birth }
+end
+fact('kind', held.kind)
+fact('type', held.type)
+fact('size', held.value and #held.value)
+fact('ttl', redis.call('PTTL', held.kind == 'absence' and KEYS[2] or KEYS[1]))
+fact('fresh', held.fresh and held.fresh > 0 and math.max(0, held.fresh - clock.millis()))
+
+if mtime.recall(held, KEYS[2]) then
+  local overwritten = held.noted and held.noted ~= redis.sha1hex(held.value)
+  fact(overwritten and 'overwritten' or 'mtime', held.mtime)
+end
+
+if held.tags then
+  local valid, tag, stamp = ledger.judge(held.tags, held.epoch, held.birth)
+  if valid == nil then
+    return { 'needs', held.tags }
+  end
+  fact('tags', held.tags)
+  fact('invalid', not valid and (tag and 'tag' or ledger.view().epoch == held.epoch + 0 and 'floor' or 'epoch'))
+  fact('tag', tag)
+  fact('stamp', stamp)
+end
+
+local holder, left, _, message = lease.read()
+if left > 0 then
+  fact('lease', left)
+  fact('error', holder == '-' and message)
+  fact('voided', holder ~= '-' and redis.call('EXISTS', lease.fence) == 0 and 1)
+end
+return { 'facts', facts }

@@ -1,0 +1,92 @@
+-- The ledger of invalidated tags: one sorted set, whose negative scores are its own facts.
+--
+-- ARGV[1] is a random number. ARGV[2] says where the ledger is:
+--   r<run>       in the last of KEYS, on the server whose run id has this fingerprint (0: unknown)
+--   s<snapshot>  in another Cluster slot, as snapshot.lua read it after the command began
+--   t<snapshot>  the same, for a transaction, where nothing invalid may be leased
+--   ?            in another slot, and not read yet
+-- Without the facts that it needs, a function gives nil. The script must then write nothing and
+-- reply {'needs', tags}, to be called again with a snapshot of those tags.
+local clock = require("lib.clock")
+local unpack_list = require("lib.unpack_list")
+local whole = require("lib.whole")
+
+local source, detail, view = string.sub(ARGV[2], 1, 1), string.sub(ARGV[2], 2), nil
+local ledger = { key = KEYS[#KEYS], facts = 6, in_transaction = source == 't' }
+
+-- The epoch is 0 if the ledger is lost, or was written by another run of the server.
+function ledger.view()
+  if view or source == '?' then
+    return view
+  elseif source ~= 'r' then
+    local items = unpack_list(detail)
+    view = { epoch = items[1] + 0, floor = items[2] + 0, last = items[3] + 0, mark = items[4] + 0, stamps = {} }
+    for i = 5, #items, 2 do
+      view.stamps[items[i]] = items[i + 1] + 0
+    end
+    return view
+  end
+  local f = redis.call('ZMSCORE', ledger.key, 'epoch', 'floor', 'last', 'mark', 'run')
+  for i = 1, 5 do
+    f[i] = math.abs(f[i] or 0)
+  end
+  view = { epoch = f[1], floor = f[2], last = f[3], mark = f[4] }
+  if f[1] > 0 and detail ~= '0' and f[5] ~= detail + 0 then
+    view.epoch, view.outdated = 0, true
+  end
+  return view
+end
+
+-- Like view, but starts a new epoch in place of a lost one. `call` may be redis.pcall.
+function ledger.open(call)
+  if ledger.view() and view.epoch == 0 and source == 'r' then
+    local now = math.max(view.last + 1, clock.micros())
+    if view.last > 0 then
+      redis.call('UNLINK', ledger.key)
+    end
+    local at = whole(-now)
+    local added = call('ZADD', ledger.key, -1, 'format', '-' .. ARGV[1], 'epoch', '-' .. detail, 'run',
+      at, 'floor', at, 'last', at, 'mark')
+    if type(added) == 'number' then
+      view = { epoch = ARGV[1] + 0, floor = now, last = now, mark = now }
+    end
+  end
+  return view
+end
+
+-- The stamp of each tag in a list: 0 for one that is not in the ledger.
+function ledger.stamps(tags)
+  local stamps = {}
+  for i, tag in ipairs(tags) do
+    if view.stamps then
+      stamps[i] = view.stamps[tag]
+    else
+      stamps[i] = (redis.call('ZSCORE', ledger.key, tag) or 0) + 0
+    end
+    if not stamps[i] then
+      return nil
+    end
+  end
+  return stamps
+end
+
+-- Whether something with these packed tags and this birth is valid, and if a tag says no, which.
+function ledger.judge(tags, epoch, birth)
+  if tags == '' then
+    return true
+  elseif not ledger.view() then
+    return nil
+  elseif view.epoch == 0 or view.epoch ~= epoch + 0 or view.floor > birth + 0 then
+    return false
+  end
+  local list = unpack_list(tags)
+  local stamps = ledger.stamps(list)
+  for i, stamp in ipairs(stamps or {}) do
+    if stamp > birth + 0 then
+      return false, list[i], stamp
+    end
+  end
+  return stamps and true
+end
+
+return ledger

@@ -1,0 +1,235 @@
+//! The links of one user, database and protocol: a shared one to each node, and private ones on loan.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Deref;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+
+use super::handshake::{Failure, Wanted};
+use super::{Identity, Link, Listener, Node, Pool};
+use crate::resp::{Frame, Protocol};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(25);
+const LONGEST_BACKOFF: Duration = Duration::from_millis(500);
+/// A private link is kept this long for the next client that needs one.
+const SPARE_LIFE: Duration = Duration::from_secs(1);
+
+pub enum Purpose {
+    Commands,
+    /// Redis reports changes to whatever is read.
+    Tracking(Rc<dyn Listener>),
+    Subscriptions(Rc<dyn Listener>),
+    /// Not signed in; only `AUTH` is sent.
+    Passwords,
+}
+
+pub enum Readiness {
+    Ready(Rc<Link>),
+    Failed(Frame),
+    MustConnect,
+}
+
+struct Peer {
+    node: Node,
+    link: Option<Rc<Link>>,
+    connecting: bool,
+    failure: Option<(Frame, Instant)>,
+    backoff: Duration,
+}
+
+pub struct Channel {
+    pub pool: Rc<Pool>,
+    pub identity: Identity,
+    protocol: Protocol,
+    purpose: Purpose,
+    peers: RefCell<Vec<Peer>>,
+    connected: Notify,
+    spares: RefCell<Vec<(PrivateLink, Instant)>>,
+    reaping: Cell<bool>,
+    tracking_refused: RefCell<Option<(Frame, Instant)>>,
+    revoked: Cell<bool>,
+}
+
+impl Channel {
+    pub fn new(pool: Rc<Pool>, identity: Identity, protocol: Protocol, purpose: Purpose) -> Rc<Self> {
+        Rc::new(Self {
+            pool,
+            identity,
+            protocol,
+            purpose,
+            peers: RefCell::default(),
+            connected: Notify::new(),
+            spares: RefCell::default(),
+            reaping: Cell::new(false),
+            tracking_refused: RefCell::default(),
+            revoked: Cell::new(false),
+        })
+    }
+
+    /// Whether the back end has stopped accepting credentials that a client once signed in with.
+    pub fn is_revoked(&self) -> bool {
+        self.revoked.get()
+    }
+
+    /// The back end's last refusal to track keys, and when it came.
+    pub fn tracking_refusal(&self) -> Option<(Frame, Instant)> {
+        self.tracking_refused.borrow().clone()
+    }
+
+    /// The state of the shared link to a slot's owner, without waiting.
+    pub fn readiness(&self, slot: u16) -> Readiness {
+        self.pool.known_owner(slot).map_or(Readiness::MustConnect, |node| self.readiness_of(&node))
+    }
+
+    pub async fn link(self: &Rc<Self>, node: &Node) -> Result<Rc<Link>, Frame> {
+        loop {
+            match self.readiness_of(node) {
+                Readiness::Ready(link) => return Ok(link),
+                Readiness::Failed(reply) => return Err(reply),
+                Readiness::MustConnect => {}
+            }
+            let connected = self.connected.notified();
+            if !self.with_peer(node, |peer| std::mem::replace(&mut peer.connecting, true)) {
+                // A task of its own, so that the others still get their link if this caller leaves.
+                tokio::task::spawn_local(self.clone().connect(node.clone()));
+            }
+            connected.await;
+        }
+    }
+
+    /// The link for a command that names no key: to the first primary that can be reached.
+    pub async fn any_link(self: &Rc<Self>) -> Result<Rc<Link>, Frame> {
+        let mut outcome = self.link(&self.pool.owner(0).await?).await;
+        for node in self.pool.primaries().iter().filter(|_| self.pool.is_cluster()) {
+            if outcome.is_err() {
+                outcome = self.link(node).await;
+            }
+        }
+        outcome
+    }
+
+    pub async fn borrow(&self, node: &Node) -> Result<PrivateLink, Frame> {
+        if let Some(link) = self.spare(node) {
+            return Ok(link);
+        } else if let Readiness::Failed(reply) = self.readiness_of(node)
+            && !reply.is_error_with("BUSY")
+        {
+            return Err(reply);
+        }
+        self.open(node, true).await.map(PrivateLink)
+    }
+
+    /// Takes back a link that is idle and in the state that it was lent in.
+    pub fn give_back(self: &Rc<Self>, link: PrivateLink) {
+        link.listen(None);
+        if !link.is_idle() || link.facts.busy {
+            return;
+        }
+        self.spares.borrow_mut().push((link, Instant::now()));
+        if self.reaping.replace(true) {
+            return;
+        }
+        let channel = self.clone();
+        tokio::task::spawn_local(async move {
+            while !channel.spares.borrow().is_empty() {
+                tokio::time::sleep(SPARE_LIFE / 4).await;
+                channel.spares.borrow_mut().retain(|(_, since)| since.elapsed() < SPARE_LIFE);
+            }
+            channel.reaping.set(false);
+        });
+    }
+
+    fn spare(&self, node: &Node) -> Option<PrivateLink> {
+        let mut spares = self.spares.borrow_mut();
+        let position = spares.iter().rposition(|(link, _)| link.node == *node && link.is_open())?;
+        Some(spares.remove(position).0)
+    }
+
+    fn readiness_of(&self, node: &Node) -> Readiness {
+        self.with_peer(node, |peer| match (&peer.link, &peer.failure) {
+            (Some(link), _) if link.is_open() => Readiness::Ready(link.clone()),
+            (_, Some((reply, until))) if Instant::now() < *until => Readiness::Failed(reply.clone()),
+            _ => Readiness::MustConnect,
+        })
+    }
+
+    fn with_peer<T>(&self, node: &Node, visit: impl FnOnce(&mut Peer) -> T) -> T {
+        let mut peers = self.peers.borrow_mut();
+        let position = peers.iter().position(|peer| peer.node == *node).unwrap_or_else(|| {
+            peers.push(Peer {
+                node: node.clone(),
+                link: None,
+                connecting: false,
+                failure: None,
+                backoff: FIRST_BACKOFF,
+            });
+            peers.len() - 1
+        });
+        visit(&mut peers[position])
+    }
+
+    async fn connect(self: Rc<Self>, node: Node) {
+        let link = self.open(&node, false).await.ok();
+        if let (Some(link), Purpose::Tracking(listener) | Purpose::Subscriptions(listener)) = (&link, &self.purpose) {
+            link.listen(Some(listener.clone()));
+            link.subscribed.set(matches!(self.purpose, Purpose::Subscriptions(_)));
+        }
+        self.with_peer(&node, |peer| (peer.link, peer.connecting) = (link, false));
+        self.connected.notify_waiters();
+    }
+
+    async fn open(&self, node: &Node, private: bool) -> Result<Rc<Link>, Frame> {
+        let wanted = Wanted {
+            identity: (!matches!(self.purpose, Purpose::Passwords)).then_some(&self.identity),
+            protocol: self.protocol,
+            tracking: matches!(self.purpose, Purpose::Tracking(_)),
+            private,
+        };
+        let outcome = self.pool.open(node, wanted).await;
+        self.revoked.set(matches!(&outcome, Err(Failure::Refused(reply)) if reply.is_error_with("WRONGPASS")));
+        if let Err(Failure::NoTracking(reply)) = &outcome {
+            self.tracking_refused.replace(Some((reply.clone(), Instant::now())));
+        }
+        self.with_peer(node, |peer| match &outcome {
+            Ok(_) => (peer.failure, peer.backoff) = (None, FIRST_BACKOFF),
+            Err(failure) => {
+                // Jitter keeps a fleet from returning all at once.
+                let pause = peer.backoff.mul_f64(0.5 + fastrand::f64() / 2.0);
+                peer.failure = Some((failure.reply(), Instant::now() + pause));
+                peer.backoff = (peer.backoff * 2).min(LONGEST_BACKOFF);
+            }
+        });
+        outcome.map_err(|failure| failure.reply())
+    }
+
+    /// Lets credentials that have just been accepted be tried at once.
+    pub fn forget_failures(&self) {
+        self.revoked.set(false);
+        self.peers.borrow_mut().iter_mut().for_each(|peer| peer.failure = None);
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.peers.get_mut().iter().filter_map(|peer| peer.link.as_ref()).for_each(|link| link.finish());
+    }
+}
+
+/// A link that one client has to itself. Dropping it hangs up.
+pub struct PrivateLink(Rc<Link>);
+
+impl Deref for PrivateLink {
+    type Target = Rc<Link>;
+
+    fn deref(&self) -> &Rc<Link> {
+        &self.0
+    }
+}
+
+impl Drop for PrivateLink {
+    fn drop(&mut self) {
+        self.0.finish();
+    }
+}

@@ -1,0 +1,216 @@
+//! The task behind a link: writes what senders have gathered, and hands out the replies.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::time::{Sleep, sleep};
+
+use super::connection::{Connection, timed_out};
+use super::link::{Pending, is_confirmation};
+use super::{Expect, Link, Pool, Stream, unavailable};
+use crate::metrics::{Counter, Gauge};
+use crate::resp::{Encode, Frame, ReplyScanner};
+
+const SMALLEST_READ: usize = 4 * 1024;
+const LARGEST_READ: usize = 512 * 1024;
+const LONGEST_TICK: Duration = Duration::from_millis(250);
+/// How long a link that has hung up waits for the server to do the same.
+const PARTING: Duration = Duration::from_millis(500);
+
+struct Driver {
+    link: Rc<Link>,
+    pool: Rc<Pool>,
+    stream: Box<dyn Stream>,
+    buffer: BytesMut,
+    scanner: ReplyScanner,
+    read_size: usize,
+    write_blocked: bool,
+    hung_up: bool,
+    /// Ticks only while something is awaited, so that neither a busy nor an idle link pays for a timer.
+    tick: Option<Pin<Box<Sleep>>>,
+    progressed: bool,
+    stalled_since: Instant,
+}
+
+pub async fn drive(link: Rc<Link>, pool: Rc<Pool>, connection: Connection) {
+    pool.recorder.add(Counter::BackendConnects, 1);
+    pool.recorder.adjust(Gauge::BackendConnections, 1);
+    let mut driver = Driver {
+        link,
+        pool,
+        stream: connection.stream,
+        buffer: connection.buffer,
+        scanner: ReplyScanner::default(),
+        read_size: SMALLEST_READ,
+        write_blocked: false,
+        hung_up: false,
+        tick: None,
+        progressed: false,
+        stalled_since: Instant::now(),
+    };
+    let cause = poll_fn(|cx| driver.turn(cx).map_or_else(Poll::Ready, |()| Poll::Pending)).await;
+    let Driver { link, pool, .. } = driver;
+    if link.is_open() {
+        pool.backend.doubt.notify_one();
+        if !link.is_idle() {
+            pool.recorder.add(Counter::BackendErrors, 1);
+            tracing::warn!(node = %link.node, %cause, "lost a connection to the back end with requests in flight");
+        }
+    }
+    pool.recorder.adjust(Gauge::BackendConnections, -1);
+    link.fail(&unavailable(&link.node, cause));
+}
+
+impl Driver {
+    fn turn(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        self.link.driver.set(Some(cx.waker().clone()));
+        self.write(cx)?;
+        self.read(cx)?;
+        self.watch_the_time(cx)
+    }
+
+    fn write(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        let mut outbox = self.link.outbox.borrow_mut();
+        if let Some((ticket, asked)) = self.link.next_barrier.take() {
+            outbox.raw(b"*1\r\n$4\r\nPING\r\n");
+            let barrier =
+                Pending { ticket: Some(ticket), expect: Expect::Replies(1), remaining: 1, barrier: Some(asked) };
+            self.link.pending.borrow_mut().push_back(barrier);
+        }
+        let before = outbox.len();
+        if before > 0 || self.write_blocked {
+            let blocked = outbox.poll_drain(cx, &mut self.stream)?.is_pending();
+            // A socket that was full and has taken more shows that the server is reading.
+            self.progressed |= self.write_blocked && outbox.len() < before;
+            self.write_blocked = blocked;
+            if before > LARGEST_READ {
+                outbox.release();
+            }
+        }
+        if self.link.finishing.get() && !self.hung_up && !self.write_blocked {
+            self.hung_up = Pin::new(&mut self.stream).poll_shutdown(cx)?.is_ready();
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        loop {
+            let owed = self.scanner.known_len().saturating_sub(self.buffer.len());
+            if self.buffer.capacity() - self.buffer.len() < self.read_size / 4 {
+                // A declared length is believed only as far as doubling what has arrived.
+                self.buffer.reserve(owed.min(self.buffer.len()).max(self.read_size));
+            }
+            let Poll::Ready(count) = pin!(self.stream.read_buf(&mut self.buffer)).poll(cx)? else { return Ok(()) };
+            if count == 0 {
+                return Err(io::Error::other("the connection was closed"));
+            }
+            self.progressed = true;
+            self.read_size = self.read_size.max(count * 4).min(LARGEST_READ);
+            let held = self.buffer.len();
+            self.hand_out()?;
+            if held > 4 * LARGEST_READ && self.buffer.len() < LARGEST_READ {
+                self.buffer = BytesMut::from(&self.buffer[..]);
+            }
+        }
+    }
+
+    fn hand_out(&mut self) -> io::Result<()> {
+        let link = self.link.clone();
+        if link.tunnel.get() {
+            self.push(self.buffer.len());
+            return Ok(());
+        }
+        // Replies for the same ticket leave as one piece: `gathered` is its length so far.
+        let mut gathered = 0;
+        while let Some(len) = self.scanner.scan(&self.buffer[gathered..]).map_err(io::Error::other)? {
+            let frame = &self.buffer[gathered..gathered + len];
+            let mut queue = link.pending.borrow_mut();
+            let Some(pending) = queue.front_mut().filter(|pending| !is_push(&link, frame, pending.expect)) else {
+                drop(queue);
+                self.deliver_part(std::mem::take(&mut gathered));
+                self.push(len);
+                continue;
+            };
+            let error = frame[0] == b'-';
+            if error && frame.starts_with(b"-READONLY") {
+                self.pool.backend.doubt.notify_one();
+            }
+            gathered += len;
+            pending.remaining -= 1;
+            if pending.remaining > 0 && !(error && matches!(pending.expect, Expect::Confirmations(_))) {
+                continue;
+            }
+            // Being denied PING proves as much as PONG does. Being told to come back later does not.
+            if let Some(asked) = pending.barrier.filter(|_| !error || frame.starts_with(b"-NOPERM")) {
+                link.proven_at.set(asked.max(link.proven_at.get()));
+            }
+            if let Some(finished) = queue.pop_front() {
+                drop(queue);
+                link.deliver(&finished, self.buffer.split_to(std::mem::take(&mut gathered)).freeze(), true);
+            }
+        }
+        self.deliver_part(gathered);
+        Ok(())
+    }
+
+    fn deliver_part(&mut self, len: usize) {
+        if let Some(pending) = self.link.pending.borrow().front().filter(|_| len > 0) {
+            self.link.deliver(pending, self.buffer.split_to(len).freeze(), false);
+        }
+    }
+
+    fn push(&mut self, len: usize) {
+        let frame = Frame(self.buffer.split_to(len).freeze());
+        let listener = self.link.listener.borrow().clone();
+        if let Some(listener) = listener {
+            listener.push(frame);
+        }
+    }
+
+    fn watch_the_time(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        let timeout = self.pool.backend.timeout;
+        let limit = if self.link.finishing.get() { timeout.min(PARTING) } else { timeout };
+        let awaited = self.link.pending.borrow().front().is_some_and(|pending| pending.expect != Expect::Blocking);
+        let watching = awaited || self.link.finishing.get();
+        self.progressed |= !watching;
+        loop {
+            if let Some(tick) = &mut self.tick {
+                if tick.as_mut().poll(cx).is_pending() {
+                    return Ok(());
+                }
+                if !self.progressed && self.stalled_since.elapsed() >= limit {
+                    let closed = || io::Error::other("the connection was closed");
+                    return Err(if self.link.is_open() { timed_out(limit) } else { closed() });
+                }
+            }
+            if std::mem::take(&mut self.progressed) || self.tick.is_none() {
+                self.stalled_since = Instant::now();
+            }
+            self.tick = watching.then(|| Box::pin(sleep((limit / 8).min(LONGEST_TICK))));
+            if !watching {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn is_push(link: &Link, frame: &[u8], expected: Expect) -> bool {
+    match frame {
+        [b'+', b'0'..=b'9', ..] => link.monitoring.get() && memchr::memmem::find(frame, b"] \"").is_some(),
+        [first, ..] if *first == b'>' || *first == b'*' && link.subscribed.get() => {
+            let kind = frame.splitn(4, |&byte| byte == b'\n').nth(2).unwrap_or_default().trim_ascii_end();
+            if is_confirmation(kind) {
+                !matches!(expected, Expect::Confirmations(_))
+            } else {
+                *first == b'>' || matches!(kind, b"message" | b"pmessage" | b"smessage")
+            }
+        }
+        _ => false,
+    }
+}

@@ -1,0 +1,143 @@
+//! Making a new connection act as a given user, and learning what the server is.
+
+use std::io;
+use std::sync::Once;
+
+use super::connection::{Connection, auth, timed_out};
+use super::{Backend, Node, Shape, Topology, cluster, unavailable};
+use crate::config::Credentials;
+use crate::resp::{Frame, Protocol, command};
+
+/// Whose rights apply, and in which database.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub credentials: Option<Credentials>,
+    pub database: u32,
+}
+
+impl Identity {
+    pub fn user(&self) -> &[u8] {
+        self.credentials.as_ref().and_then(|credentials| credentials.user.as_deref()).unwrap_or(b"default")
+    }
+}
+
+pub struct Wanted<'a> {
+    /// None leaves the connection as it opened, for checking passwords on.
+    pub identity: Option<&'a Identity>,
+    pub protocol: Protocol,
+    pub tracking: bool,
+    pub private: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Facts {
+    /// A fingerprint of the server's `run_id`; 0 if it would not say.
+    pub run: u64,
+    /// The server's name for this connection, as in `CLIENT ID`.
+    pub client_id: i64,
+    /// The server was running a script, and answered little.
+    pub busy: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Failure {
+    /// Something for the operator to mend.
+    Unavailable(Frame),
+    /// The server's own answer to what a client asked for.
+    Refused(Frame),
+    NoTracking(Frame),
+}
+
+impl Failure {
+    pub fn reply(&self) -> Frame {
+        let (Self::Unavailable(reply) | Self::Refused(reply) | Self::NoTracking(reply)) = self;
+        reply.clone()
+    }
+}
+
+pub async fn connect(backend: &Backend, node: &Node, wanted: Wanted<'_>) -> Result<(Connection, Facts), Failure> {
+    let attempt = async {
+        let mut connection = Connection::open(backend, node).await?;
+        let facts = greet(backend, node, &mut connection, wanted).await?;
+        Ok(facts.map(|facts| (connection, facts)))
+    };
+    let outcome = tokio::time::timeout(backend.timeout, attempt).await;
+    outcome.unwrap_or_else(|_| Err(timed_out(backend.timeout))).unwrap_or_else(|error| {
+        backend.doubt.notify_one();
+        Err(Failure::Unavailable(unavailable(node, error)))
+    })
+}
+
+async fn greet(
+    backend: &Backend,
+    node: &Node,
+    connection: &mut Connection,
+    wanted: Wanted<'_>,
+) -> io::Result<Result<Facts, Failure>> {
+    let Some(identity) = wanted.identity else { return Ok(Ok(Facts::default())) };
+    let home = backend.settings.credentials.as_ref();
+    let guest = identity.credentials.as_ref().filter(|&credentials| Some(credentials) != home);
+    // INFO is asked as the URL's user first, since clients' users often may not run it.
+    let [home_auth, mut info, guest_auth, hello, select, tracking] = connection
+        .ask([
+            home.map(auth),
+            Some(command(&["INFO", "server"])),
+            guest.map(auth),
+            Some(command(&["HELLO", &wanted.protocol.number().to_string()])),
+            (identity.database != 0).then(|| command(&["SELECT", &identity.database.to_string()])),
+            wanted.tracking.then(|| command(&["CLIENT", "TRACKING", "ON"])),
+        ])
+        .await?;
+
+    if guest_auth.is_error() {
+        return Ok(Err(Failure::Refused(guest_auth)));
+    } else if guest.is_none() && home_auth.is_error() {
+        return Err(io::Error::other(format!("it refused the credentials in --backend: {}", home_auth.string())));
+    } else if hello.is_error_with("NOAUTH") || guest.is_none() && info.is_error_with("NOAUTH") {
+        return Ok(Err(Failure::Refused(Frame::from_error("NOAUTH Authentication required."))));
+    } else if select.is_error() {
+        return Err(io::Error::other(format!("cannot select database {}: {}", identity.database, select.string())));
+    }
+    let busy = info.is_error_with("BUSY");
+    if busy && !wanted.private {
+        return Ok(Err(Failure::Refused(info)));
+    } else if wanted.tracking && (hello.is_error() || tracking.is_error()) {
+        return Ok(Err(Failure::NoTracking(if hello.is_error() { hello } else { tracking })));
+    } else if wanted.protocol == Protocol::Resp3 && hello.is_error() {
+        return Ok(Err(Failure::Refused(hello)));
+    }
+    if info.is_error() && guest.is_some() {
+        info = connection.ask_one(command(&["INFO", "server"])).await?;
+    }
+
+    let info = info.string();
+    let from_info = |name: &str| info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    let from_hello = |name: &str| hello.field(name).map(|value| value.string());
+    let run = from_info("run_id").and_then(|id| u64::from_str_radix(id.get(..12)?, 16).ok()).map_or(0, |run| run + 1);
+    if run == 0 && !busy {
+        static WARNED: Once = Once::new();
+        WARNED.call_once(|| {
+            tracing::warn!("INFO is refused, so a restart or failover of the back end cannot be noticed")
+        });
+    }
+    if let Some(version) = from_hello("version") {
+        let _ = backend.version.set(version);
+    }
+    let mode = from_hello("mode").or_else(|| from_info("redis_mode").map(str::to_owned));
+    match backend.topology().shape {
+        Shape::Sentinel if from_hello("role").is_some_and(|role| role != "master") => {
+            return Err(io::Error::other("it is no longer the primary"));
+        }
+        Shape::Unknown if mode.as_deref() == Some("cluster") => {
+            let found = cluster::read_slots(connection, node).await?;
+            backend.cluster_credentials.store(identity.credentials.clone().into());
+            backend.update(|current| (current.shape == Shape::Unknown).then_some(found));
+        }
+        Shape::Unknown if mode.as_deref() == Some("sentinel") => {
+            return Err(io::Error::other("it is a Sentinel: use --backend redis+sentinel://host:port/name"));
+        }
+        Shape::Unknown => backend.update(|_| Some(Topology::single(Shape::Standalone, node.clone()))),
+        _ => {}
+    }
+    Ok(Ok(Facts { run, client_id: hello.field("id").and_then(|id| id.integer()).unwrap_or(0), busy }))
+}

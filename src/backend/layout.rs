@@ -1,0 +1,131 @@
+//! The names of what larder keeps in Redis.
+//!
+//! A companion of key `K` is `larder:{WORD}KIND:K`. The four-character word hashes to `K`'s Cluster
+//! slot, whatever braces `K` holds. Everything before `K` has a fixed width, so that one ACL pattern
+//! covers exactly one prefix's companions.
+
+use std::sync::LazyLock;
+
+use redis_protocol::redis_keyslot;
+
+use crate::resp::parse_integer;
+
+pub const SLOTS: usize = 16384;
+pub const LEDGER: &[u8] = b"larder:tags";
+const PREFIX_LEN: usize = b"larder:{WORD}k:".len();
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Companion {
+    /// A string's mtime, or that the origin has no such key.
+    Note = b'n',
+    Lease = b'l',
+    Fence = b'f',
+    /// A series' leases.
+    Claims = b'c',
+    Bucket = b'b',
+    WarmJob = b'w',
+    /// Written only so that replicas have something to acknowledge.
+    Marker = b'm',
+}
+
+/// For each slot, the first word that hashes to it. The alphabet and order are part of the stored format.
+static WORDS: LazyLock<Vec<[u8; 4]>> = LazyLock::new(|| {
+    const ALPHABET: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
+    let (mut words, mut missing) = (vec![[0; 4]; SLOTS], SLOTS);
+    for number in 0..62usize.pow(4) {
+        let word = [62 * 62 * 62, 62 * 62, 62, 1].map(|place| ALPHABET[number / place % 62]);
+        let entry = &mut words[usize::from(redis_keyslot(&word))];
+        if entry[0] == 0 {
+            *entry = word;
+            missing -= 1;
+            if missing == 0 {
+                break;
+            }
+        }
+    }
+    words
+});
+
+pub fn slot_of(key: &[u8]) -> u16 {
+    redis_keyslot(key)
+}
+
+/// What goes before a key of this slot to name its companion.
+pub fn prefix(kind: Companion, slot: u16) -> [u8; PREFIX_LEN] {
+    let mut prefix = *b"larder:{WORD}k:";
+    prefix[8..12].copy_from_slice(&WORDS[usize::from(slot) % SLOTS]);
+    prefix[13] = kind as u8;
+    prefix
+}
+
+pub fn companion(kind: Companion, key: &[u8]) -> Vec<u8> {
+    [&prefix(kind, slot_of(key))[..], key].concat()
+}
+
+/// The key that a note belongs to, if this names a note.
+pub fn noted_key(name: &[u8]) -> Option<&[u8]> {
+    let (prefix, key) = name.split_at_checked(PREFIX_LEN)?;
+    (prefix.starts_with(b"larder:{") && prefix.ends_with(b"}n:")).then_some(key)
+}
+
+/// Names the buckets of one width of one series, reusing one buffer.
+pub struct BucketNames {
+    name: Vec<u8>,
+    stem: usize,
+}
+
+impl BucketNames {
+    pub fn new(series: &[u8], width: i64) -> Self {
+        let mut digits = itoa::Buffer::new();
+        let prefix = prefix(Companion::Bucket, slot_of(series));
+        let name = [&prefix[..], series, b":", digits.format(width).as_bytes(), b":"].concat();
+        Self { stem: name.len(), name }
+    }
+
+    pub fn starting(&mut self, start: i64) -> &[u8] {
+        self.name.truncate(self.stem);
+        self.name.extend_from_slice(itoa::Buffer::new().format(start).as_bytes());
+        &self.name
+    }
+}
+
+/// Appends to a list that is packed as `LENGTH:BYTES`, `LENGTH:BYTES`..., as tags are.
+pub fn pack(list: &mut Vec<u8>, item: &[u8]) {
+    list.extend_from_slice(itoa::Buffer::new().format(item.len()).as_bytes());
+    list.push(b':');
+    list.extend_from_slice(item);
+}
+
+/// A packed list's first item, and what follows it.
+pub fn unpack_first(list: &[u8]) -> Option<(&[u8], &[u8])> {
+    let colon = list.iter().position(|&byte| byte == b':')?;
+    list[colon + 1..].split_at_checked(usize::try_from(parse_integer(&list[..colon])?).ok()?)
+}
+
+pub fn unpack(mut list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (item, rest) = unpack_first(list)?;
+        list = rest;
+        Some(item)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_slot_has_a_word() {
+        for slot in 0..SLOTS as u16 {
+            assert_eq!(slot_of(&[&prefix(Companion::Note, slot)[..], b"{other}"].concat()), slot);
+        }
+    }
+
+    #[test]
+    fn stored_names_keep_their_spelling() {
+        assert_eq!(String::from_utf8_lossy(&companion(Companion::Note, b"likes:42")), "larder:{05OO}n:likes:42");
+        assert_eq!(String::from_utf8_lossy(BucketNames::new(b"tx", 60).starting(-120)), "larder:{04C2}b:tx:60:-120");
+        assert_eq!(noted_key(&companion(Companion::Note, b"a{b}")), Some(&b"a{b}"[..]));
+    }
+}

@@ -1,0 +1,181 @@
+//! One connection to one server, from the senders' side. A link is never reconnected: when it fails,
+//! so does every request on it, and no later reply can reach the wrong one.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::task::Waker;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::handshake::Facts;
+use super::{Expect, Node, Ticket, unavailable};
+use crate::resp::{Encode, Frame, Outbox};
+
+/// Hears what a link receives unasked: invalidations, messages, `MONITOR`'s lines.
+pub trait Listener {
+    fn push(&self, frame: Frame);
+
+    /// Lets a listener keep replies in order with pushes.
+    fn reply(&self, ticket: &Rc<Ticket>, piece: Bytes, last: bool) {
+        ticket.deliver(piece, last);
+    }
+
+    fn closed(&self);
+}
+
+pub(super) struct Pending {
+    pub ticket: Option<Rc<Ticket>>,
+    pub expect: Expect,
+    pub remaining: usize,
+    /// When a barrier was asked for.
+    pub barrier: Option<Instant>,
+}
+
+pub struct Link {
+    pub node: Node,
+    pub facts: Facts,
+    /// Whether RESP2 messages may arrive, which look like replies.
+    pub subscribed: Cell<bool>,
+    pub monitoring: Cell<bool>,
+    /// Whether the stream has left the protocol, as after `SYNC`. Everything is then a push.
+    pub tunnel: Cell<bool>,
+    pub(super) outbox: RefCell<Outbox>,
+    pub(super) pending: RefCell<VecDeque<Pending>>,
+    pub(super) next_barrier: RefCell<Option<(Rc<Ticket>, Instant)>>,
+    pub(super) proven_at: Cell<Instant>,
+    pub(super) listener: RefCell<Option<Rc<dyn Listener>>>,
+    pub(super) driver: Cell<Option<Waker>>,
+    pub(super) finishing: Cell<bool>,
+    failure: RefCell<Option<Frame>>,
+}
+
+impl Link {
+    pub(super) fn new(node: Node, facts: Facts) -> Self {
+        Self {
+            node,
+            facts,
+            subscribed: Cell::new(false),
+            monitoring: Cell::new(false),
+            tunnel: Cell::new(false),
+            outbox: RefCell::default(),
+            pending: RefCell::default(),
+            next_barrier: RefCell::default(),
+            proven_at: Cell::new(Instant::now()),
+            listener: RefCell::default(),
+            driver: Cell::new(None),
+            finishing: Cell::new(false),
+            failure: RefCell::default(),
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        !self.finishing.get()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pending.borrow().is_empty()
+    }
+
+    pub fn listen(&self, listener: Option<Rc<dyn Listener>>) {
+        self.listener.replace(listener);
+    }
+
+    /// Adds whole requests. `expect` or `ignore` must follow before anything else uses the link.
+    pub fn write(&self, requests: impl FnOnce(&mut Outbox)) {
+        if self.is_open() {
+            requests(&mut self.outbox.borrow_mut());
+            self.wake();
+        }
+    }
+
+    pub fn expect(&self, expect: Expect) -> Rc<Ticket> {
+        let ticket = Rc::new(Ticket::default());
+        self.enqueue(Pending { ticket: Some(ticket.clone()), expect, remaining: expect.count(), barrier: None });
+        ticket
+    }
+
+    pub fn ignore(&self, replies: usize) {
+        self.enqueue(Pending { ticket: None, expect: Expect::Replies(replies), remaining: replies, barrier: None });
+    }
+
+    pub fn send(&self, requests: &Bytes, expect: Expect) -> Rc<Ticket> {
+        self.write(|out| out.shared(requests));
+        self.expect(expect)
+    }
+
+    pub async fn ask(&self, request: &Bytes) -> Frame {
+        self.send(request, Expect::Replies(1)).frame().await
+    }
+
+    /// A `PING` that is sent after this call. Once `proven_at` has reached `now`, every push that was
+    /// due before it has been heard. All who ask before the next write share one.
+    pub fn barrier(&self, now: Instant) -> Rc<Ticket> {
+        if !self.is_open() {
+            return self.expect(Expect::Replies(1));
+        }
+        self.wake();
+        let mut next = self.next_barrier.borrow_mut();
+        let (ticket, asked) = next.get_or_insert_with(|| (Rc::default(), now));
+        *asked = now.max(*asked);
+        ticket.clone()
+    }
+
+    pub fn proven_at(&self) -> Instant {
+        self.proven_at.get()
+    }
+
+    /// Sends what is written, then hangs up. Replies that are already on their way still arrive.
+    pub fn finish(&self) {
+        self.finishing.set(true);
+        self.wake();
+    }
+
+    pub(super) fn fail(&self, reply: &Frame) {
+        self.finish();
+        self.failure.replace(Some(reply.clone()));
+        self.outbox.take();
+        if let Some((ticket, _)) = self.next_barrier.take() {
+            ticket.deliver(reply.0.clone(), true);
+        }
+        for pending in self.pending.take() {
+            self.refuse(&pending, reply);
+        }
+        if let Some(listener) = self.listener.take() {
+            listener.closed();
+        }
+    }
+
+    pub(super) fn deliver(&self, pending: &Pending, piece: Bytes, last: bool) {
+        match (&pending.ticket, &*self.listener.borrow()) {
+            (Some(ticket), Some(listener)) => listener.reply(ticket, piece, last),
+            (Some(ticket), None) => ticket.deliver(piece, last),
+            (None, _) => {}
+        }
+    }
+
+    fn enqueue(&self, pending: Pending) {
+        if self.is_open() {
+            return self.pending.borrow_mut().push_back(pending);
+        }
+        let failure = self.failure.borrow().clone();
+        self.refuse(&pending, &failure.unwrap_or_else(|| unavailable(&self.node, "the connection was closed")));
+    }
+
+    fn refuse(&self, pending: &Pending, reply: &Frame) {
+        let count = if matches!(pending.expect, Expect::Replies(_)) { pending.remaining } else { 1 };
+        self.deliver(pending, reply.0.repeat(count).into(), true);
+    }
+
+    fn wake(&self) {
+        if let Some(driver) = self.driver.take() {
+            driver.wake();
+        }
+    }
+}
+
+/// Whether a frame's first element names a change of subscriptions.
+pub fn is_confirmation(kind: &[u8]) -> bool {
+    kind.ends_with(b"subscribe") && kind.len() <= b"punsubscribe".len()
+}

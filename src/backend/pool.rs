@@ -1,0 +1,124 @@
+//! One worker thread's view of the back end.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::rc::{Rc, Weak};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::time::Duration;
+
+use super::handshake::{self, Failure, Wanted};
+use super::{Backend, Link, Node, Shape, Topology, UNAVAILABLE, driver, unavailable};
+use crate::metrics::{Counter, Recorder};
+use crate::resp::Frame;
+
+/// Sentinels need a moment to answer when larder has just started.
+const FIRST_DISCOVERY: Duration = Duration::from_secs(1);
+
+pub struct Pool {
+    pub backend: Arc<Backend>,
+    pub recorder: Recorder,
+    topology: RefCell<Arc<Topology>>,
+    links: RefCell<Vec<Weak<Link>>>,
+    started: tokio::time::Instant,
+}
+
+impl Pool {
+    /// Must be called within a `LocalSet`.
+    pub fn start(backend: Arc<Backend>, recorder: Recorder) -> Rc<Self> {
+        let mut changes = backend.topology.subscribe();
+        let topology = RefCell::new(backend.topology());
+        let started = tokio::time::Instant::now();
+        let pool = Rc::new(Self { backend, recorder, topology, links: RefCell::default(), started });
+        let follower = pool.clone();
+        tokio::task::spawn_local(async move {
+            while changes.changed().await.is_ok() {
+                follower.refresh();
+            }
+        });
+        pool
+    }
+
+    pub fn shape(&self) -> Shape {
+        self.topology.borrow().shape
+    }
+
+    pub fn is_cluster(&self) -> bool {
+        self.shape() == Shape::Cluster
+    }
+
+    pub fn primaries(&self) -> Vec<Node> {
+        self.topology.borrow().primaries.clone()
+    }
+
+    pub(super) fn known_owner(&self, slot: u16) -> Option<Node> {
+        self.topology.borrow().owner(slot).cloned()
+    }
+
+    pub async fn owner(&self, slot: u16) -> Result<Node, Frame> {
+        if self.known_owner(slot).is_none() {
+            let mut changes = self.backend.topology.subscribe();
+            let found = changes.wait_for(|topology| !topology.primaries.is_empty());
+            drop(tokio::time::timeout_at(self.started + FIRST_DISCOVERY, found).await);
+            self.refresh();
+        }
+        let missing = || Frame::from_error(format!("{UNAVAILABLE} {}", self.topology.borrow().problem));
+        self.known_owner(slot).ok_or_else(missing)
+    }
+
+    /// Takes up the latest topology, and hangs up on the servers that are primaries no longer.
+    pub(super) fn refresh(&self) {
+        let next = self.backend.topology();
+        let previous = self.topology.replace(next.clone());
+        if Arc::ptr_eq(&previous, &next) || previous.shape == Shape::Unknown {
+            return;
+        }
+        let gone = |node: &Node| previous.primaries.contains(node) && !next.primaries.contains(node);
+        self.links
+            .borrow()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .filter(|link| gone(&link.node))
+            .for_each(|link| link.finish());
+    }
+
+    pub(super) async fn open(self: &Rc<Self>, node: &Node, wanted: Wanted<'_>) -> Result<Rc<Link>, Failure> {
+        // A handshake with a frozen primary must not outlast the failover.
+        let mut changes = self.backend.topology.subscribe();
+        let was_primary = changes.borrow().shape != Shape::Unknown && changes.borrow().primaries.contains(node);
+        let outcome = tokio::select! {
+            outcome = handshake::connect(&self.backend, node, wanted) => outcome,
+            _ = changes.wait_for(|topology| !topology.primaries.contains(node)), if was_primary => {
+                Err(Failure::Unavailable(unavailable(node, "it is no longer the primary")))
+            }
+        };
+        self.refresh();
+        match &outcome {
+            Ok(_) => log_health(node, None),
+            Err(Failure::Unavailable(reply)) => {
+                self.recorder.add(Counter::BackendErrors, 1);
+                log_health(node, Some(reply));
+            }
+            Err(_) => {}
+        }
+        let (connection, facts) = outcome?;
+        let link = Rc::new(Link::new(node.clone(), facts));
+        let mut links = self.links.borrow_mut();
+        if links.len() == links.capacity() {
+            links.retain(|link| link.strong_count() > 0);
+        }
+        links.push(Rc::downgrade(&link));
+        tokio::task::spawn_local(driver::drive(link.clone(), self.clone(), connection));
+        Ok(link)
+    }
+}
+
+/// Logs an outage once as it begins and once as it ends, however many threads meet it.
+fn log_health(node: &Node, failure: Option<&Frame>) {
+    static DOWN: LazyLock<Mutex<HashSet<Node>>> = LazyLock::new(Mutex::default);
+    let mut down = DOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    match failure {
+        Some(reply) if down.insert(node.clone()) => tracing::warn!("{}", reply.string().trim_start_matches("ERR ")),
+        None if down.remove(node) => tracing::info!(%node, "the back end answers again"),
+        _ => {}
+    }
+}

@@ -1,0 +1,122 @@
+//! Sending a request to its slot, and following a Cluster's redirections. Each of them says that the
+//! request was not run, so sending it again is safe.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Channel, Expect, Link, Node, Pool};
+use crate::metrics::Counter;
+use crate::resp::{Encode, Frame, Outbox};
+
+/// A request that names both moved and unmoved keys can only run once the whole slot has moved.
+const LONGEST_MIGRATION: Duration = Duration::from_secs(60);
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+
+enum Redirect {
+    Moved(u16, Node),
+    Ask(Node),
+    TryAgain,
+}
+
+impl Redirect {
+    fn read(reply: &Frame, from: &Node) -> Option<Self> {
+        let mut words = std::str::from_utf8(reply.is_error().then(|| reply.text())?).ok()?.split(' ');
+        let code = words.next()?;
+        if code == "TRYAGAIN" {
+            return Some(Self::TryAgain);
+        }
+        let slot = words.next()?.parse().ok()?;
+        let (host, port) = words.next()?.rsplit_once(':')?;
+        let node = from.neighbour(host, port.parse().ok()?);
+        match code {
+            "MOVED" => Some(Self::Moved(slot, node)),
+            "ASK" => Some(Self::Ask(node)),
+            _ => None,
+        }
+    }
+}
+
+impl Pool {
+    /// Whether a node's reply says to go elsewhere, or to come back later.
+    pub fn is_redirect(&self, reply: &Frame, from: &Node) -> bool {
+        self.is_cluster() && Redirect::read(reply, from).is_some()
+    }
+
+    /// Calls `attempt` with a node, and whether `ASKING` must come first, until one has run the request.
+    pub async fn follow<F>(&self, slot: u16, mut attempt: impl FnMut(Node, bool) -> F) -> Frame
+    where
+        F: Future<Output = Result<Frame, Frame>>,
+    {
+        let (mut elsewhere, mut tries, mut first_redirect) = (None, 0u32, None);
+        loop {
+            let (node, asking) = match elsewhere.take() {
+                Some(target) => target,
+                None => match self.owner(slot).await {
+                    Ok(node) => (node, false),
+                    Err(reply) => return reply,
+                },
+            };
+            let reply = attempt(node.clone(), asking).await.unwrap_or_else(|error| error);
+            let Some(redirect) = self.is_cluster().then(|| Redirect::read(&reply, &node)).flatten() else {
+                return reply;
+            };
+            if first_redirect.get_or_insert_with(Instant::now).elapsed() > LONGEST_MIGRATION {
+                return Frame::from_error(format!("TRYAGAIN slot {slot} is still migrating"));
+            }
+            self.recorder.add(Counter::Redirects, 1);
+            elsewhere = match redirect {
+                Redirect::Moved(slot, node) => {
+                    self.backend.update(|topology| topology.with_owner(slot, &node));
+                    self.backend.doubt.notify_one();
+                    self.refresh();
+                    Some((node, false))
+                }
+                Redirect::Ask(node) => Some((node, true)),
+                Redirect::TryAgain => None,
+            };
+            tries += 1;
+            if tries > 2 || elsewhere.is_none() {
+                tokio::time::sleep(Duration::from_millis(tries.into()).min(LONGEST_PAUSE)).await;
+            }
+        }
+    }
+}
+
+impl Link {
+    /// Lets the next request into a slot that this node is still importing.
+    pub fn allow_import(&self, asking: bool) {
+        if asking {
+            self.write(|out| out.raw(b"*1\r\n$6\r\nASKING\r\n"));
+            self.ignore(1);
+        }
+    }
+}
+
+impl Channel {
+    /// Sends one request on the shared link to its slot's owner.
+    pub async fn ask(self: &Rc<Self>, slot: u16, request: &Bytes) -> Frame {
+        self.ask_with(slot, |_, out| out.shared(request)).await
+    }
+
+    /// Like `ask`, for a request that depends on the link that carries it.
+    pub async fn ask_with(self: &Rc<Self>, slot: u16, request: impl Fn(&Rc<Link>, &mut Outbox)) -> Frame {
+        let request = &request;
+        let attempt = move |node, asking| async move {
+            let link = self.link(&node).await?;
+            link.allow_import(asking);
+            link.write(|out| request(&link, out));
+            Ok(link.expect(Expect::Replies(1)).frame().await)
+        };
+        self.pool.follow(slot, attempt).await
+    }
+
+    /// Sends one request that names no key.
+    pub async fn ask_any(self: &Rc<Self>, request: &Bytes) -> Frame {
+        match self.any_link().await {
+            Ok(link) => link.ask(request).await,
+            Err(reply) => reply,
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! One of larder's commands, in the shapes that `COMMAND` replies with.
+
+use super::syntax;
+use crate::command::Spec;
+use crate::config::CustomCommand;
+use crate::resp::{Args, Encode, Frame, Protocol};
+
+pub struct Entry {
+    pub name: String,
+    arity: i64,
+    first_key: usize,
+    keys: usize,
+    writes: bool,
+    summary: String,
+    syntax: String,
+}
+
+impl Entry {
+    pub fn built_in(spec: &Spec) -> Self {
+        Self {
+            name: spec.name.into(),
+            arity: spec.arity,
+            first_key: spec.key,
+            keys: usize::from(spec.key > 0),
+            writes: spec.writes,
+            summary: spec.summary.into(),
+            syntax: spec.syntax.into(),
+        }
+    }
+
+    pub fn custom(command: &CustomCommand) -> Self {
+        Self {
+            name: command.name.to_ascii_lowercase(),
+            arity: -(command.keys as i64) - 1,
+            first_key: usize::from(command.keys > 0),
+            keys: command.keys,
+            writes: true,
+            summary: command.summary.clone().unwrap_or_else(|| "A script from larder's configuration".into()),
+            syntax: "key ".repeat(command.keys) + "[arg]...",
+        }
+    }
+
+    pub fn categories(&self) -> [&'static str; 3] {
+        [if self.writes { "@write" } else { "@read" }, "@slow", "@scripting"]
+    }
+
+    fn key_flags(&self) -> [&'static str; 2] {
+        if self.writes { ["RW", "update"] } else { ["RW", "access"] }
+    }
+
+    /// At most `fields` of the ten that Redis 7 gives.
+    pub fn write_info(&self, fields: usize, protocol: Protocol, out: &mut Vec<u8>) {
+        out.array(if fields < 10 { 7 } else { 10 });
+        out.bulk(self.name.as_bytes());
+        out.integer(self.arity);
+        write_words(&[if self.writes { "write" } else { "readonly" }, "noscript"], protocol, out);
+        let last_key = (self.first_key + self.keys).saturating_sub(1);
+        [self.first_key, last_key, self.keys.min(1)].into_iter().for_each(|number| out.integer(number as i64));
+        write_words(&self.categories(), protocol, out);
+        if fields >= 10 {
+            out.set(0, protocol);
+            self.write_key_specs(protocol, out);
+            out.set(0, protocol);
+        }
+    }
+
+    fn write_key_specs(&self, protocol: Protocol, out: &mut Vec<u8>) {
+        out.set(self.keys.min(1), protocol);
+        if self.keys == 0 {
+            return;
+        }
+        out.map(3, protocol);
+        out.bulk(b"flags");
+        write_words(&self.key_flags(), protocol, out);
+        let searches: [(&str, &str, &[(&str, usize)]); 2] = [
+            ("begin_search", "index", &[("index", self.first_key)]),
+            ("find_keys", "range", &[("lastkey", self.keys - 1), ("keystep", 1), ("limit", 0)]),
+        ];
+        for (step, kind, details) in searches {
+            out.bulk(step.as_bytes());
+            out.map(2, protocol);
+            ["type", kind, "spec"].iter().for_each(|word| out.bulk(word.as_bytes()));
+            out.map(details.len(), protocol);
+            for (name, number) in details {
+                out.bulk(name.as_bytes());
+                out.integer(*number as i64);
+            }
+        }
+    }
+
+    pub fn write_docs(&self, protocol: Protocol, out: &mut Vec<u8>) {
+        out.bulk(self.name.as_bytes());
+        out.map(4, protocol);
+        ["summary", &self.summary, "since", "0.1.0", "group", "larder", "arguments"]
+            .iter()
+            .for_each(|word| out.bulk(word.as_bytes()));
+        syntax::write_arguments(&self.syntax, protocol, out);
+    }
+
+    /// `args` is a whole request for this command.
+    pub fn write_keys(
+        &self,
+        args: Args<'_>,
+        with_flags: bool,
+        protocol: Protocol,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Frame> {
+        let count = args.len() as i64;
+        if self.keys == 0 {
+            return Err(Frame::from_error("ERR The command has no key arguments"));
+        } else if count < self.arity.abs() || self.arity > 0 && count > self.arity || args.len() <= self.first_key {
+            return Err(Frame::from_error("ERR Invalid number of arguments specified for command"));
+        }
+        out.array(self.keys);
+        for key in args.skip(self.first_key).iter().take(self.keys) {
+            if with_flags {
+                out.array(2);
+            }
+            out.bulk(key);
+            if with_flags {
+                write_words(&self.key_flags(), protocol, out);
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn write_words(words: &[&str], protocol: Protocol, out: &mut Vec<u8>) {
+    out.set(words.len(), protocol);
+    words.iter().for_each(|word| out.simple(word.as_bytes()));
+}

@@ -1,0 +1,162 @@
+//! What to do with a request, by its name.
+
+use std::sync::LazyLock;
+
+use foldhash::HashMap;
+
+use super::catalog::SPECS;
+use super::{Spec, redis};
+use crate::resp::{Args, parse_integer};
+
+const LONGEST_NAME: usize = 24;
+
+/// A command that concerns the client's own connection, and so runs alone, in the server layer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Auth,
+    Hello,
+    Select,
+    Reset,
+    Quit,
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    Subscribe,
+    Monitor,
+    Block,
+    Wait,
+    Client,
+    Info,
+    Command,
+    /// Changes what readers may see, with no notice to near caches.
+    Distrust,
+    /// Leaves state on its connection for good.
+    Stick,
+    /// Takes its connection out of request-and-reply.
+    Tunnel,
+    /// The start of an HTTP request, which Redis hangs up on.
+    Browser,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Handling {
+    Forward,
+    /// Forwarded, unless its keys are under `--cache-prefix`.
+    Get,
+    /// Forwarded once its keys' tokens are voided.
+    Delete,
+    /// Forwarded on a connection that nobody else is using, since it may stall or close it.
+    Apart,
+    Own(&'static Spec),
+    /// The index of a `[[commands]]` entry.
+    Custom(usize),
+    Verb(Verb),
+}
+
+/// Where a command's keys are. One is enough to route by: a Cluster itself checks the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keys {
+    None,
+    /// The first argument, and no other.
+    Only,
+    At(usize),
+    /// After a count, which is at this position.
+    Counted(usize),
+    /// After the word `STREAMS`.
+    Streams,
+    /// Several, which may be in different slots.
+    Spread,
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Command {
+    /// In lower case.
+    pub name: &'static str,
+    pub handling: Handling,
+    pub keys: Keys,
+}
+
+static TABLE: LazyLock<HashMap<&'static [u8], Command>> = LazyLock::new(|| {
+    let theirs = redis::GROUPS.iter().flat_map(|&(handling, keys, names)| {
+        names.split_whitespace().map(move |name| Command { name, handling, keys })
+    });
+    let ours = SPECS.iter().map(|spec| {
+        let keys = if spec.key == 0 { Keys::None } else { Keys::At(spec.key) };
+        Command { name: spec.name, handling: Handling::Own(spec), keys }
+    });
+    theirs.chain(ours).map(|command| (command.name.as_bytes(), command)).collect()
+});
+
+pub fn is_reserved(name: &str) -> bool {
+    Command::named(name.as_bytes()).is_some()
+}
+
+impl Command {
+    pub(super) fn named(name: &[u8]) -> Option<Self> {
+        let mut lower = [0; LONGEST_NAME];
+        let lower = lower.get_mut(..name.len())?;
+        lower.iter_mut().zip(name).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
+        TABLE.get(&*lower).copied()
+    }
+
+    /// None for a command that is neither Redis's nor larder's.
+    pub(super) fn of(args: Args<'_>) -> Option<Self> {
+        let command = Self::named(args.at(0))?;
+        if command.keys == Keys::Only {
+            return Some(command);
+        }
+        let sub = |names: &[&str]| names.iter().any(|name| args.is(1, name));
+        let handling = match (command.name, command.handling) {
+            ("xread" | "xreadgroup", _)
+                if stream_options(args).any(|(_, word)| word.eq_ignore_ascii_case(b"BLOCK")) =>
+            {
+                Handling::Verb(Verb::Block)
+            }
+            ("acl", _) if sub(&["SETUSER", "DELUSER", "LOAD"]) => Handling::Verb(Verb::Distrust),
+            ("script" | "function", _) if sub(&["KILL", "STATS"]) => Handling::Apart,
+            ("script", _) if sub(&["DEBUG"]) && (args.is(2, "YES") || args.is(2, "SYNC")) => {
+                Handling::Verb(Verb::Tunnel)
+            }
+            // The back end words the complaint, and aborts a transaction for it.
+            (_, Handling::Verb(verb)) if !has_arity(verb, command.name, args.len()) => Handling::Apart,
+            (_, Handling::Get | Handling::Delete) if args.len() < 2 => Handling::Forward,
+            ("getdel", _) if args.len() > 2 => Handling::Forward,
+            (_, handling) => handling,
+        };
+        Some(Self { handling, ..command })
+    }
+
+    pub fn first_key<'a>(&self, args: Args<'a>) -> Option<&'a [u8]> {
+        match self.keys {
+            Keys::None => None,
+            Keys::Only | Keys::Spread | Keys::Unknown => args.get(1),
+            Keys::At(position) => args.get(position),
+            Keys::Counted(position) => args.get(position + 1).filter(|_| parse_integer(args.at(position)) > Some(0)),
+            Keys::Streams => args.get(stream_options(args).last()?.0 + 1),
+        }
+    }
+}
+
+fn has_arity(verb: Verb, name: &str, count: usize) -> bool {
+    match verb {
+        Verb::Multi | Verb::Discard | Verb::Unwatch | Verb::Reset | Verb::Monitor => count == 1,
+        Verb::Select => count == 2,
+        Verb::Auth | Verb::Watch | Verb::Client => count >= 2,
+        Verb::Subscribe => count >= 2 || name.contains("unsub"),
+        _ => true,
+    }
+}
+
+/// The option words of `XREAD`, up to and including `STREAMS`. A group may itself be named `BLOCK`.
+fn stream_options(args: Args<'_>) -> impl Iterator<Item = (usize, &[u8])> {
+    let after = move |&position: &usize| match args.at(position).to_ascii_uppercase().as_slice() {
+        b"STREAMS" | b"" => None,
+        b"GROUP" => Some(position + 3),
+        b"NOACK" => Some(position + 1),
+        _ => Some(position + 2),
+    };
+    std::iter::successors(Some(1), after).map(move |position| (position, args.at(position)))
+}

@@ -1,0 +1,153 @@
+//! Warm jobs. Every proxy offers to run each job, and a record in Redis lets one of them do it.
+
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+
+use super::{Loader, keys, series};
+use crate::backend::layout::{Companion, companion};
+use crate::backend::{Call, Ledger, script};
+use crate::config::{Rules, WarmJob};
+use crate::patterns::buckets::BucketGet;
+use crate::patterns::memo::MemoGet;
+use crate::patterns::{Caller, Patience, Result, digest, millis};
+use crate::units::Time;
+
+/// A run whose proxy dies is taken over after this long.
+const CLAIM: Duration = Duration::from_secs(6);
+/// How often a proxy that is not running a job asks how it is going.
+const GLANCE: Duration = Duration::from_secs(1);
+/// A sidecar often starts before its origin, so a failed run does not wait for the schedule.
+const RETRY: Duration = Duration::from_secs(15);
+const TARGETS_AT_ONCE: usize = 8;
+
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    pub name: String,
+    pub last_run: Option<SystemTime>,
+    pub duration: Duration,
+    pub error: Option<String>,
+}
+
+/// How each job last went, on whichever proxy, in the configuration's order.
+#[derive(Default)]
+pub struct Statuses(Mutex<Vec<Status>>);
+
+impl Statuses {
+    pub fn all(&self) -> Vec<Status> {
+        self.change(|all| all.clone())
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Vec<Status>) -> T) -> T {
+        change(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+/// Runs the jobs of `rules` until it is dropped.
+pub async fn run(loader: Rc<Loader>, caller: Caller, rules: Arc<Rules>, statuses: &Statuses) {
+    let not_yet_run = |job: &WarmJob| Status { name: job.name.clone(), ..Status::default() };
+    statuses.change(|all| *all = rules.warm.iter().map(not_yet_run).collect());
+    let schedules = rules.warm.iter().enumerate().map(|(index, job)| {
+        let runner = Runner::new(&loader, &caller, &rules, job);
+        async move {
+            loop {
+                let outcome = runner.take_turn().await;
+                let pause = outcome.as_ref().map_or(GLANCE, |(pause, _)| GLANCE.min(*pause));
+                statuses.change(|all| match outcome {
+                    Ok((_, status)) => all[index] = status,
+                    Err(error) => all[index].error = Some(error.string()),
+                });
+                tokio::time::sleep(pause).await;
+            }
+        }
+    });
+    join_all(schedules).await;
+    std::future::pending().await
+}
+
+struct Runner<'a> {
+    loader: &'a Rc<Loader>,
+    caller: &'a Caller,
+    rules: &'a Rules,
+    job: &'a WarmJob,
+    record: Vec<u8>,
+    name: u64,
+}
+
+impl<'a> Runner<'a> {
+    fn new(loader: &'a Rc<Loader>, caller: &'a Caller, rules: &'a Rules, job: &'a WarmJob) -> Self {
+        // Named for what the job does, so that an edited job runs at once.
+        let range = job.range.as_ref().map(|range| format!("{} {} {}", range.from, range.to, range.width));
+        let definition = format!("{:?} {:?} {range:?} {:?}", job.keys, job.series, job.every);
+        let record = companion(Companion::WarmJob, &digest(definition.as_bytes()));
+        Self { loader, caller, rules, job, record, name: fastrand::u64(..) }
+    }
+
+    /// Runs the job if it is due and nobody else does. Gives the time until it is due, and how it last went.
+    async fn take_turn(&self) -> Result<(Duration, Status)> {
+        let (mine, pause, status) = self.tell("claim", CLAIM, Duration::ZERO, "").await?;
+        if !mine {
+            return Ok((pause, status));
+        }
+        let began = Instant::now();
+        let error = tokio::select! {
+            outcome = self.load() => outcome.err().map(|error| error.string()),
+            () = self.stay_claimed() => None,
+        };
+        let interval = self.job.every + self.job.jitter.mul_f64(fastrand::f64());
+        let next = if error.is_some() { interval.min(RETRY) } else { interval.saturating_sub(began.elapsed()) };
+        let (_, pause, status) = self.tell("finish", next, began.elapsed(), &error.unwrap_or_default()).await?;
+        Ok((pause, status))
+    }
+
+    async fn stay_claimed(&self) {
+        loop {
+            tokio::time::sleep(CLAIM / 3).await;
+            let _ = self.tell("claim", CLAIM, Duration::ZERO, "").await;
+        }
+    }
+
+    async fn tell(&self, event: &str, span: Duration, took: Duration, error: &str) -> Result<(bool, Duration, Status)> {
+        let mut call = Call::on(script!("warm"), &self.record, &[], Ledger::Unused);
+        call.arg(event).arg(self.name.to_string()).number(millis(span)).number(millis(took)).arg(error);
+        let mut reply = self.caller.run_once(&call).await?.children();
+        let mine = reply.take_integer() == 1;
+        let [pause, ended, duration] =
+            [(); 3].map(|()| Duration::from_millis(reply.take_integer().max(0).unsigned_abs()));
+        let last_run = SystemTime::UNIX_EPOCH.checked_add(ended).filter(|_| !ended.is_zero());
+        let error = Some(reply.take_one().string()).filter(|error| !error.is_empty());
+        Ok((mine, pause, Status { name: self.job.name.clone(), last_run, duration, error }))
+    }
+
+    /// Tries every target, and gives the first error.
+    async fn load(&self) -> Result<()> {
+        let keys = stream::iter(&self.job.keys).map(|key| self.load_key(key)).buffer_unordered(TARGETS_AT_ONCE);
+        let series =
+            stream::iter(&self.job.series).map(|name| self.load_series(name)).buffer_unordered(TARGETS_AT_ONCE);
+        keys.chain(series).fold(Ok(()), async |first: Result<()>, next| first.and(next)).await
+    }
+
+    /// What expires sooner than this would be gone before the next run has reloaded it.
+    fn horizon(&self) -> Duration {
+        self.job.every + self.job.jitter + self.job.every / 10
+    }
+
+    async fn load_key(&self, key: &[u8]) -> Result<()> {
+        let Some(rule) = self.rules.key_rule(key) else { return Ok(()) };
+        let mut read = MemoGet::new(key, Patience::default(), Some(rule));
+        read.horizon = self.horizon();
+        keys::warm(self.loader, self.caller, &read, rule).await
+    }
+
+    async fn load_series(&self, name: &[u8]) -> Result<()> {
+        let (Some(rule), Some(range)) = (self.rules.series_rule(name), &self.job.range) else { return Ok(()) };
+        let now = Time::now();
+        let (from, to) = (range.from.resolve(now), range.to.resolve(now));
+        let mut read = BucketGet::new(name, from..to, range.width, Patience::default(), Some(rule))?;
+        read.horizon = self.horizon();
+        series::warm(self.loader, self.caller, &read, rule).await
+    }
+}

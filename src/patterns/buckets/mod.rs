@@ -1,0 +1,11 @@
+//! Time ranges: `BUCKETGET`, `BUCKETSET` and `BUCKETDEL`.
+
+mod get;
+mod grid;
+mod records;
+mod set;
+
+pub use get::{BucketGet, Coverage, Gap};
+pub use grid::{Grid, MOST_BUCKETS};
+pub use records::{Bucket, Record};
+pub use set::{Lives, Replacing, delete, set};

@@ -1,0 +1,242 @@
+//! On whose behalf a pattern runs, and how its scripts reach the back end.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::Notify;
+
+use super::board::{Place, place};
+use super::{Content, HeldLeases, Result, Tenant};
+use crate::backend::layout::pack;
+use crate::backend::{Call, Channel, Ledger, Link, Ticket, script};
+use crate::metrics::{Gauge, Recorder, Timer};
+use crate::near::Scope;
+use crate::resp::{Frame, Frames, Protocol};
+
+/// On a Cluster, a key may be given other tags between a snapshot and its use.
+const MOST_SNAPSHOTS: usize = 16;
+
+#[derive(Clone)]
+pub enum Delivery {
+    /// Nothing that depends on the command is sent until it has finished or parked.
+    Awaited,
+    /// Other commands follow on the same link at once, so the script must run at the first attempt.
+    Pipelined,
+    /// Inside `MULTI`.
+    Queued(Rc<Deferred>),
+}
+
+/// The one script call that a command in a transaction makes, and its share of `EXEC`'s reply.
+#[derive(Default)]
+pub struct Deferred {
+    pub call: RefCell<Option<Call>>,
+    pub reply: Ticket,
+}
+
+/// What a running command and its client's session tell each other.
+#[derive(Default)]
+pub struct Turn {
+    parked: Cell<bool>,
+    interrupted: Cell<bool>,
+    interruption: Notify,
+}
+
+impl Turn {
+    /// Whether the commands behind this one may run.
+    pub fn is_parked(&self) -> bool {
+        self.parked.get()
+    }
+
+    /// Ends the command's wait, now or when it begins.
+    pub fn interrupt(&self) {
+        self.interrupted.set(true);
+        self.interruption.notify_one();
+    }
+}
+
+/// A script's reply: a status word, and what follows it.
+#[derive(Clone)]
+pub struct Answer {
+    status: Frame,
+    pub rest: Frames,
+    pub(super) link: Option<Rc<Link>>,
+}
+
+impl Answer {
+    pub fn status(&self) -> &[u8] {
+        self.status.text()
+    }
+
+    /// The error for a status that the command has no reply for.
+    pub(super) fn unexpected(mut self) -> Frame {
+        match self.status.text() {
+            b"failed" => Frame::from_error([b"LOADFAILED ", self.rest.take_one().text()].concat()),
+            b"needs" => Frame::from_error("TRYAGAIN the key's tags changed while the command ran"),
+            _ => Frame::from_error("ERR a script gave a reply that larder does not know"),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Caller {
+    pub tenant: Rc<Tenant>,
+    pub protocol: Protocol,
+    pub delivery: Delivery,
+    pub turn: Rc<Turn>,
+    /// None when larder itself is the loader.
+    pub leases: Option<Rc<HeldLeases>>,
+}
+
+impl Caller {
+    /// For work that no client's session waits on.
+    pub fn background(tenant: Rc<Tenant>) -> Self {
+        Self { tenant, protocol: Protocol::Resp2, delivery: Delivery::Awaited, turn: Rc::default(), leases: None }
+    }
+
+    /// The same caller, with larder as the holder of any lease that it is granted.
+    pub fn loading(&self) -> Self {
+        Self { leases: None, ..self.clone() }
+    }
+
+    pub fn recorder(&self) -> &Recorder {
+        &self.tenant.services.pool.recorder
+    }
+
+    pub fn channel(&self) -> &Rc<Channel> {
+        self.tenant.channel(self.protocol)
+    }
+
+    pub(super) fn near(&self) -> Option<&Rc<Scope<Content>>> {
+        self.tenant.near().filter(|_| matches!(self.delivery, Delivery::Awaited))
+    }
+
+    /// When a wait that starts now must end. None if the command may not wait.
+    pub fn deadline(&self, wait: Duration) -> Option<Instant> {
+        (!wait.is_zero() && !matches!(self.delivery, Delivery::Queued(_))).then(|| Instant::now() + wait)
+    }
+
+    /// Waits for something about `key`, while the commands behind this one go ahead. None if the
+    /// deadline or an interruption came first.
+    pub async fn park<T>(&self, key: &[u8], deadline: Instant, awaited: impl Future<Output = T>) -> Option<T> {
+        if self.turn.interrupted.get() {
+            return None;
+        }
+        self.turn.parked.set(true);
+        let _counted = Parked::begin(self, key);
+        tokio::select! {
+            biased;
+            result = awaited => Some(result),
+            () = self.turn.interruption.notified() => None,
+            () = tokio::time::sleep_until(deadline.into()) => None,
+        }
+    }
+
+    pub(super) fn note_grant(&self, token: &[u8], key: &[u8], length: Duration, parts: i64) {
+        let lease =
+            self.tenant.services.board.granted(token, place(self.tenant.identity().database, key), length, parts);
+        if let Some(leases) = &self.leases {
+            leases.add(lease);
+        }
+    }
+
+    /// Runs a script that needs no snapshot of the ledger.
+    pub async fn run_once(&self, call: &Call) -> Result<Frame> {
+        self.send(self.channel(), call).await.0.ok()
+    }
+
+    pub async fn run(&self, call: &Call) -> Result<Answer> {
+        self.run_on(self.channel(), call).await
+    }
+
+    /// Runs a script on the near cache's link if there is one, so that Redis tracks what it reads.
+    pub(super) async fn run_tracked(&self, call: &Call) -> Result<Answer> {
+        if let Some(scope) = self.near() {
+            let answer = self.run_on(&scope.channel, call).await;
+            if answer.is_ok() || scope.is_usable() {
+                return answer;
+            }
+        }
+        Ok(Answer { link: None, ..self.run(call).await? })
+    }
+
+    async fn run_on(&self, channel: &Rc<Channel>, call: &Call) -> Result<Answer> {
+        let (mut informed, mut tags, mut attempt) = (None, Vec::new(), 0);
+        loop {
+            attempt += 1;
+            let (reply, link) = self.send(channel, informed.as_ref().unwrap_or(call)).await;
+            let mut rest = reply.ok()?.children();
+            let mut answer = Answer { status: rest.take_one(), rest, link };
+            if answer.status() != b"needs" || attempt == MOST_SNAPSHOTS || matches!(self.delivery, Delivery::Queued(_))
+            {
+                return Ok(answer);
+            }
+            tags.extend_from_slice(answer.rest.take_one().text());
+            let snapshot = Box::pin(self.snapshot(&tags, call.may_start_ledger)).await?;
+            informed.get_or_insert_with(|| call.clone()).ledger = Ledger::Snapshot(snapshot);
+        }
+    }
+
+    async fn send(&self, channel: &Rc<Channel>, call: &Call) -> (Frame, Option<Rc<Link>>) {
+        match &self.delivery {
+            Delivery::Queued(deferred) if !deferred.reply.is_done() => {
+                deferred.call.replace(Some(call.clone()));
+                (deferred.reply.frame().await, None)
+            }
+            delivery => channel.run(call, matches!(delivery, Delivery::Pipelined)).await,
+        }
+    }
+
+    /// On a Cluster, reads what a call in a transaction will need of the ledger, since it cannot ask later.
+    pub async fn inform_for_transaction(&self, call: &mut Call) -> Result<()> {
+        if matches!(call.ledger, Ledger::Wanted) {
+            let found = self.run_once(&call.same_keys(script!("tags_of"))).await?;
+            let tags = [&call.tags, found.text()].concat();
+            call.ledger = Ledger::TransactionSnapshot(self.snapshot(&tags, call.may_start_ledger).await?);
+        }
+        Ok(())
+    }
+
+    async fn snapshot(&self, tags: &[u8], may_start_ledger: bool) -> Result<Bytes> {
+        let mut call = Call::on_ledger(script!("snapshot"));
+        call.arg(tags).flag(may_start_ledger);
+        match self.channel().run(&call, false).await.0.ok() {
+            Ok(snapshot) => Ok(snapshot.bytes()),
+            // Without the ledger's shard a lease can still be granted. Its token stores no tagged value.
+            Err(error) if tags.is_empty() && !error.is_error_with("NOPERM") => {
+                let mut lost = Vec::new();
+                (0..4).for_each(|_| pack(&mut lost, b"0"));
+                Ok(lost.into())
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// Counts a waiter for as long as it lives.
+struct Parked<'a> {
+    caller: &'a Caller,
+    place: Place,
+    since: Instant,
+}
+
+impl<'a> Parked<'a> {
+    fn begin(caller: &'a Caller, key: &[u8]) -> Self {
+        let parked = Self { caller, place: place(caller.tenant.identity().database, key), since: Instant::now() };
+        parked.count(1);
+        parked
+    }
+
+    fn count(&self, change: i8) {
+        self.caller.recorder().adjust(Gauge::Waiters, change.into());
+        self.caller.tenant.services.board.count_waiter(&self.place, change.into());
+    }
+}
+
+impl Drop for Parked<'_> {
+    fn drop(&mut self) {
+        self.count(-1);
+        self.caller.recorder().latency(Timer::Wait, self.since.elapsed(), 1);
+    }
+}

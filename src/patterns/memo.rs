@@ -1,0 +1,216 @@
+//! One load per miss: `MEMOGET` and `MEMOSET`.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::arguments::{Expiry, Options, invalid};
+use super::tags::Tags;
+use super::value::{self, COMPANIONS, digest};
+use super::waiters::Subject;
+use super::{Answer, Caller, Patience, Proof, Result, Token, millis};
+use crate::backend::layout::{Companion, companion};
+use crate::backend::{Call, Ledger, Script, script};
+use crate::config::KeyRule;
+use crate::metrics::{Counter, Outcome};
+use crate::resp::{Args, Encode, Outbox, Protocol, Request};
+use crate::units::Mtime;
+
+pub struct Grant {
+    pub token: Bytes,
+    /// What the origin said about the stale value, for a conditional refresh.
+    pub validators: Bytes,
+}
+
+pub enum Look {
+    Hit(Bytes),
+    Stale(Bytes, Option<Grant>),
+    Miss(Grant),
+    Busy,
+    Absent,
+}
+
+impl Look {
+    pub fn reply(&self, protocol: Protocol, out: &mut Outbox) -> Outcome {
+        let (status, outcome, value, grant): (&[u8], _, _, _) = match self {
+            Self::Hit(value) => return reply_hit(value, protocol, out),
+            Self::Stale(value, grant) => (b"stale", Outcome::Stale, Some(value), grant.as_ref()),
+            Self::Miss(grant) => (b"miss", Outcome::Miss, None, Some(grant)),
+            Self::Busy => (b"busy", Outcome::Busy, None, None),
+            Self::Absent => (b"absent", Outcome::Absent, None, None),
+        };
+        out.array(3);
+        out.bulk(status);
+        match value {
+            Some(value) => out.shared_bulk(value),
+            None => out.null(protocol),
+        }
+        out.bulk_or_null(grant.map(|grant| &grant.token[..]), protocol);
+        outcome
+    }
+}
+
+fn reply_hit(value: &Bytes, protocol: Protocol, out: &mut Outbox) -> Outcome {
+    out.raw(b"*3\r\n$3\r\nhit\r\n");
+    out.shared_bulk(value);
+    out.null(protocol);
+    Outcome::Hit
+}
+
+pub struct MemoGet<'a> {
+    pub key: &'a [u8],
+    pub wait: Duration,
+    pub lease: Duration,
+    /// A value that expires sooner than this is due for a refresh.
+    pub horizon: Duration,
+    loads: bool,
+}
+
+impl<'a> MemoGet<'a> {
+    pub fn new(key: &'a [u8], patience: Patience, rule: Option<&KeyRule>) -> Self {
+        let rule = rule.map(|rule| &rule.namespace);
+        let loads = rule.is_some_and(|rule| rule.origin.is_some());
+        Self { key, wait: patience.wait(rule), lease: patience.lease(rule), horizon: Duration::ZERO, loads }
+    }
+
+    pub fn parse(args: Args<'a>, rule: Option<&KeyRule>) -> Result<Self> {
+        Ok(Self::new(args.at(1), Patience::read(args.skip(2))?, rule))
+    }
+
+    /// Replies from the near cache, or writes nothing.
+    pub fn reply_from_copy(&self, proof: &mut Proof, protocol: Protocol, out: &mut Outbox) -> Option<Outcome> {
+        Some(reply_hit(value::copy(proof, self.key)??.bytes.as_ref()?, protocol, out))
+    }
+
+    pub async fn run(&self, caller: &Caller) -> Result<Look> {
+        let deadline = caller.deadline(self.wait);
+        match self.copied(caller).await? {
+            Some(value) => Ok(Look::Hit(value)),
+            None => self.look(caller, deadline).await,
+        }
+    }
+
+    /// The fresh value, by way of the near cache.
+    pub async fn copied(&self, caller: &Caller) -> Result<Option<Bytes>> {
+        if caller.near().is_none() {
+            return Ok(None);
+        }
+        Ok(value::read(caller, self.key, |_| false).await?.filter(|value| !value.stale).and_then(|value| value.bytes))
+    }
+
+    /// Asks Redis, and waits until the deadline while another caller loads.
+    pub async fn look(&self, caller: &Caller, deadline: Option<Instant>) -> Result<Look> {
+        let mut call = Call::on(script!("memoget"), self.key, COMPANIONS, Ledger::Wanted);
+        call.number(millis(self.lease)).flag(self.loads).number(millis(self.horizon));
+        let mut answer = caller.run(&call).await?;
+        let mut avoided = answer.status() == b"stale";
+        if let Some(deadline) = deadline.filter(|_| answer.status() == b"busy") {
+            let detail = [self.loads.into(), millis(self.horizon), 0, 0];
+            let subject = Subject { key: self.key.to_vec(), topic: companion(Companion::Lease, self.key), detail };
+            answer = Box::pin(caller.wait(subject, call, deadline)).await?.unwrap_or(answer);
+            avoided = matches!(answer.status(), b"hit" | b"stale" | b"absent");
+        }
+        caller.recorder().add(Counter::LoadsAvoided, avoided.into());
+        self.read(caller, answer)
+    }
+
+    fn read(&self, caller: &Caller, answer: Answer) -> Result<Look> {
+        let mut rest = answer.rest.clone();
+        let value = rest.take_one().bytes();
+        let mut grant = || {
+            let [token, validators] = [(); 2].map(|()| Bytes::copy_from_slice(rest.take_one().text()));
+            caller.note_grant(&token, self.key, self.lease, 1);
+            Grant { token, validators }
+        };
+        Ok(match answer.status() {
+            b"hit" => Look::Hit(value),
+            b"stale" => Look::Stale(value, None),
+            b"refresh" => Look::Stale(value, Some(grant())),
+            b"miss" => Look::Miss(grant()),
+            b"busy" | b"needs" => Look::Busy,
+            b"absent" => Look::Absent,
+            _ => return Err(answer.unexpected()),
+        })
+    }
+}
+
+/// A value to store. Times are in milliseconds, and 0 is none.
+pub struct Storing<'a> {
+    pub key: &'a [u8],
+    pub token: &'a [u8],
+    pub value: Bytes,
+    pub ttl: i64,
+    pub stale: i64,
+    pub tags: Bytes,
+}
+
+impl Storing<'_> {
+    fn call(&self, script: Arc<Script>) -> Result<Call> {
+        let mut call = Call::on(script, self.key, COMPANIONS, Ledger::Wanted);
+        match Token::parse_or_star(self.token)? {
+            Some(Token::Key(token)) => {
+                call.number(token.holder).number(token.fence).arg(token.seen);
+                call.number(token.birth.epoch).number(token.birth.stamp)
+            }
+            Some(Token::Gap(_)) => call.number(0).number(0).number(0).number(0).number(0),
+            None => call.arg("*").number(0).number(0).number(0).number(0),
+        };
+        call.value(&self.value).number(self.ttl).number(self.stale).value(&self.tags).tags = self.tags.clone();
+        Ok(call)
+    }
+
+    async fn finish(&self, caller: &Caller, call: &Call) -> Result<bool> {
+        // Before the reply, so that this connection's waits are not cut short for a lease that is ending.
+        caller.tenant.services.board.finished(self.token, 1);
+        let answer = caller.run(call).await?;
+        match answer.status() {
+            b"stored" => Ok(true),
+            b"refused" => Ok(false),
+            _ => Err(answer.unexpected()),
+        }
+    }
+
+    /// Stores what an origin gave. False if it was refused.
+    pub async fn loaded(&self, caller: &Caller, modified: Option<Mtime>, validators: &[u8]) -> Result<bool> {
+        let mut call = self.call(script!("loaded"))?;
+        call.arg(modified.map(|mtime| mtime.stored()).as_ref().map_or(&b"*"[..], |stored| stored));
+        call.arg(digest(&self.value)).arg(validators);
+        self.finish(caller, &call).await
+    }
+
+    /// Records that an origin has no such thing, for `ttl`. False if that was refused.
+    pub async fn absent(&self, caller: &Caller) -> Result<bool> {
+        let mut call = self.call(script!("loaded"))?;
+        call.arg("absent").arg("").arg("");
+        self.finish(caller, &call).await
+    }
+}
+
+pub async fn set(caller: &Caller, request: &Request, rule: Option<&KeyRule>, out: &mut Outbox) -> Result<Outcome> {
+    let args = request.args();
+    let (mut expiry, mut tags, mut stale) = (Expiry::default(), Tags::default(), None);
+    let mut options = Options::new(args.skip(4), &["EX", "PX", "STALE", "TAG"]);
+    while let Some(name) = options.name()? {
+        match name {
+            "TAG" => tags.add(options.value(name)?),
+            "STALE" => stale = Some(options.duration(name)?),
+            _ => expiry.read(name, &mut options)?,
+        }
+    }
+    let ttl = expiry.or(rule.and_then(|rule| rule.ttl));
+    if ttl == 0 && stale.is_some() {
+        return Err(invalid("STALE", "it counts from the expiry, so it needs EX, PX or a rule's ttl"));
+    }
+    let storing = Storing {
+        key: args.at(1),
+        token: args.at(2),
+        value: request.share(args.at(3)),
+        ttl,
+        stale: stale.or(rule.and_then(|rule| rule.stale)).filter(|_| ttl > 0).map_or(0, millis),
+        tags: tags.pack(caller, rule.map(|rule| &rule.namespace), args.at(1))?,
+    };
+    let stored = storing.finish(caller, &storing.call(script!("memoset"))?).await?;
+    out.integer(stored.into());
+    Ok(if stored { Outcome::Stored } else { Outcome::Refused })
+}

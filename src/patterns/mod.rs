@@ -1,0 +1,30 @@
+//! The caching patterns. Each parses its arguments, calls a script, and shapes the reply.
+
+mod arguments;
+mod board;
+pub mod buckets;
+mod caller;
+mod copies;
+pub mod explain;
+pub mod lease;
+pub mod memo;
+pub mod mtime;
+pub mod plain;
+pub mod tags;
+mod tenant;
+mod token;
+mod value;
+mod waiters;
+
+pub use arguments::{Patience, millis, quoted};
+pub use board::{Board, HeldLeases};
+pub use caller::{Answer, Caller, Deferred, Delivery, Turn};
+pub use copies::{Content, Proof};
+pub use tenant::{Services, Tenant};
+pub use token::Token;
+pub use value::digest;
+
+use crate::resp::Frame;
+
+/// The error is the reply that the client gets.
+pub type Result<T> = std::result::Result<T, Frame>;

@@ -1,0 +1,73 @@
+//! Group invalidation: `INVALIDATE`, `TAGSTAMP`, and the tags on an entry.
+
+use bytes::Bytes;
+
+use super::arguments::invalid;
+use super::{Caller, Result, digest};
+use crate::backend::{Call, layout, script};
+use crate::config::Namespace;
+use crate::metrics::Outcome;
+use crate::resp::{Args, Encode, Outbox};
+
+/// A longer tag is stored as its start and its digest, so that the ledger's size has a bound.
+const LONGEST_TAG_STORED: usize = 100;
+
+/// A tag's name in the ledger, where the `#` sets it apart from the ledger's own facts.
+fn member(tag: &[u8]) -> Vec<u8> {
+    if tag.len() <= LONGEST_TAG_STORED {
+        [b"#", tag].concat()
+    } else {
+        [b"#", &tag[..LONGEST_TAG_STORED - 40], b"...", &digest(tag)].concat()
+    }
+}
+
+pub(super) fn display(member: &[u8]) -> &[u8] {
+    member.get(1..).unwrap_or_default()
+}
+
+pub(super) fn spell_stamp(micros: i64) -> String {
+    format!("{}.{:06}", micros / 1_000_000, micros % 1_000_000)
+}
+
+#[derive(Default)]
+pub struct Tags(Vec<Vec<u8>>);
+
+impl Tags {
+    pub fn add(&mut self, tag: &[u8]) {
+        self.0.push(member(tag));
+    }
+
+    /// Adds the rule's tags for `name`, and packs them for a script.
+    pub fn pack(mut self, caller: &Caller, rule: Option<&Namespace>, name: &[u8]) -> Result<Bytes> {
+        rule.iter().flat_map(|rule| rule.tags(name)).for_each(|tag| self.add(&tag));
+        self.0.sort_unstable();
+        self.0.dedup();
+        let most = caller.tenant.services.limits.max_tags;
+        if self.0.len() > most {
+            return Err(invalid("TAG", format!("{} tags on one entry are more than max-tags ({most})", self.0.len())));
+        }
+        let mut packed = Vec::new();
+        self.0.iter().for_each(|member| layout::pack(&mut packed, member));
+        Ok(packed.into())
+    }
+}
+
+pub async fn invalidate(caller: &Caller, args: Args<'_>, out: &mut Outbox) -> Result<Outcome> {
+    let mut call = Call::on_ledger(script!("invalidate"));
+    call.number(caller.tenant.services.limits.max_ledger_tags as i64);
+    for tag in args.skip(1).iter() {
+        call.arg(member(tag));
+    }
+    reply_stamp(caller, &call, out).await
+}
+
+pub async fn stamp(caller: &Caller, args: Args<'_>, out: &mut Outbox) -> Result<Outcome> {
+    let mut call = Call::on_ledger(script!("tagstamp"));
+    call.arg(member(args.at(1)));
+    reply_stamp(caller, &call, out).await
+}
+
+async fn reply_stamp(caller: &Caller, call: &Call, out: &mut Outbox) -> Result<Outcome> {
+    out.bulk(spell_stamp(caller.run_once(call).await?.integer().unwrap_or(0)).as_bytes());
+    Ok(Outcome::Ok)
+}
