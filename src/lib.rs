@@ -1,15 +1,20 @@
-//! larder is a cache front for Redis. The product is the `larder` binary.
+//! larder is a cache front for Redis. The product is the `larder` binary, and `main` is all that this library offers.
+//!
+//! Each module imports only from those below it in `docs/architecture.md`.
 
-pub mod admin;
-pub mod backend;
-pub mod command;
-pub mod config;
-pub mod metrics;
-pub mod near;
-pub mod origin;
-pub mod patterns;
-pub mod resp;
-pub mod units;
+mod admin;
+mod backend;
+mod command;
+mod config;
+mod metrics;
+mod near;
+mod origin;
+mod patterns;
+mod resp;
+mod server;
+mod units;
+
+pub use server::main;
 
 /// Makes a property test try the same cases on every run.
 #[cfg(test)]

@@ -54,7 +54,11 @@ impl Connection {
     pub async fn signed_in(backend: &Backend, node: &Node, credentials: Option<&Credentials>) -> io::Result<Self> {
         let mut connection = Self::open(backend, node).await?;
         if let Some(credentials) = credentials {
-            connection.ask_one(auth(credentials)).await?.ok().map_err(|error| io::Error::other(error.string()))?;
+            connection
+                .ask_one(auth_request(credentials))
+                .await?
+                .ok()
+                .map_err(|error| io::Error::other(error.string()))?;
         }
         Ok(connection)
     }
@@ -96,7 +100,7 @@ impl Connection {
     }
 }
 
-pub fn auth(credentials: &Credentials) -> Bytes {
+pub fn auth_request(credentials: &Credentials) -> Bytes {
     match &credentials.user {
         Some(user) => command(&[b"AUTH", &user[..], credentials.password.expose()]),
         None => command(&[b"AUTH", credentials.password.expose()]),

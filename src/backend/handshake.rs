@@ -2,8 +2,9 @@
 
 use std::io;
 use std::sync::Once;
+use std::sync::atomic::Ordering;
 
-use super::connection::{Connection, auth, timed_out};
+use super::connection::{Connection, auth_request, timed_out};
 use super::{Backend, Node, Shape, Topology, cluster, unavailable};
 use crate::config::Credentials;
 use crate::resp::{Frame, Protocol, command};
@@ -80,20 +81,24 @@ async fn greet(
     // INFO is asked as the URL's user first, since clients' users often may not run it.
     let [home_auth, mut info, guest_auth, hello, select, tracking] = connection
         .ask([
-            home.map(auth),
+            home.map(auth_request),
             Some(command(&["INFO", "server"])),
-            guest.map(auth),
+            guest.map(auth_request),
             Some(command(&["HELLO", &wanted.protocol.number().to_string()])),
             (identity.database != 0).then(|| command(&["SELECT", &identity.database.to_string()])),
             wanted.tracking.then(|| command(&["CLIENT", "TRACKING", "ON"])),
         ])
         .await?;
 
+    let locked_out = hello.is_error_with("NOAUTH") || guest.is_none() && info.is_error_with("NOAUTH");
+    if identity.credentials.is_none() {
+        backend.wants_password.store(locked_out, Ordering::Relaxed);
+    }
     if guest_auth.is_error() {
         return Ok(Err(Failure::Refused(guest_auth)));
     } else if guest.is_none() && home_auth.is_error() {
         return Err(io::Error::other(format!("it refused the credentials in --backend: {}", home_auth.string())));
-    } else if hello.is_error_with("NOAUTH") || guest.is_none() && info.is_error_with("NOAUTH") {
+    } else if locked_out {
         return Ok(Err(Failure::Refused(Frame::from_error("NOAUTH Authentication required."))));
     } else if select.is_error() {
         return Err(io::Error::other(format!("cannot select database {}: {}", identity.database, select.string())));
@@ -119,9 +124,6 @@ async fn greet(
         WARNED.call_once(|| {
             tracing::warn!("INFO is refused, so a restart or failover of the back end cannot be noticed")
         });
-    }
-    if let Some(version) = from_hello("version") {
-        let _ = backend.version.set(version);
     }
     let mode = from_hello("mode").or_else(|| from_info("redis_mode").map(str::to_owned));
     match backend.topology().shape {

@@ -10,6 +10,8 @@ use redis_protocol::redis_keyslot;
 
 use crate::resp::parse_integer;
 
+/// Of everything that larder writes to Redis; see `docs/storage.md`.
+pub const FORMAT_VERSION: u32 = 1;
 pub const SLOTS: usize = 16384;
 pub const LEDGER: &[u8] = b"larder:tags";
 const PREFIX_LEN: usize = b"larder:{WORD}k:".len();

@@ -78,6 +78,11 @@ impl Link {
         self.pending.borrow().is_empty()
     }
 
+    /// Whether a command is out that may wait for ever.
+    pub fn is_blocked(&self) -> bool {
+        self.pending.borrow().iter().any(|pending| pending.expect == Expect::Blocking)
+    }
+
     pub fn listen(&self, listener: Option<Rc<dyn Listener>>) {
         self.listener.replace(listener);
     }

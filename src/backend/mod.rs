@@ -19,17 +19,17 @@ mod ticket;
 mod topology;
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::{Notify, watch};
 
 pub use channel::{Channel, PrivateLink, Purpose, Readiness};
-pub use connection::Stream;
+pub use connection::{Stream, auth_request};
 pub use handshake::Identity;
-pub use link::{Link, Listener, is_confirmation};
+pub use link::{Link, Listener};
 pub use pool::Pool;
 pub(crate) use script::script;
 pub use script::{Call, Ledger, Script};
@@ -54,7 +54,8 @@ pub struct Backend {
     generation: AtomicU64,
     /// The last credentials that could read a Cluster's slots, since the URL may have none.
     cluster_credentials: ArcSwap<Option<Credentials>>,
-    version: OnceLock<String>,
+    /// Whether the back end refused the last client that had not signed in.
+    wants_password: AtomicBool,
 }
 
 impl Backend {
@@ -76,7 +77,7 @@ impl Backend {
             doubt: Notify::new(),
             generation: AtomicU64::new(0),
             cluster_credentials: ArcSwap::from_pointee(settings.backend.credentials.clone()),
-            version: OnceLock::new(),
+            wants_password: AtomicBool::new(false),
         }))
     }
 
@@ -107,8 +108,8 @@ impl Backend {
         self.generation.fetch_add(1, Ordering::AcqRel);
     }
 
-    pub fn version(&self) -> Option<&str> {
-        self.version.get().map(String::as_str)
+    pub fn wants_password(&self) -> bool {
+        self.wants_password.load(Ordering::Relaxed)
     }
 
     /// Takes effect on the next connection. Whether TLS is used at all cannot change.
@@ -137,6 +138,10 @@ impl Backend {
 /// The reply to a command that could not reach the back end, or that it did not answer.
 fn unavailable(node: &Node, cause: impl std::fmt::Display) -> Frame {
     Frame::from_error(format!("{UNAVAILABLE} {node}: {cause}"))
+}
+
+pub fn is_unavailable(reply: &[u8]) -> bool {
+    reply.strip_prefix(b"-").is_some_and(|text| text.starts_with(UNAVAILABLE.as_bytes()))
 }
 
 const UNAVAILABLE: &str = "ERR back end unavailable:";

@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
 use super::handshake::{self, Failure, Wanted};
+use super::layout::SLOTS;
 use super::{Backend, Link, Node, Shape, Topology, UNAVAILABLE, driver, unavailable};
 use crate::metrics::{Counter, Recorder};
 use crate::resp::Frame;
@@ -48,6 +49,10 @@ impl Pool {
 
     pub fn primaries(&self) -> Vec<Node> {
         self.topology.borrow().primaries.clone()
+    }
+
+    pub fn a_slot_of(&self, node: &Node) -> u16 {
+        (0..SLOTS as u16).find(|&slot| self.topology.borrow().owner(slot) == Some(node)).unwrap_or(0)
     }
 
     pub(super) fn known_owner(&self, slot: u16) -> Option<Node> {

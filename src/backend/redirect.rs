@@ -112,6 +112,13 @@ impl Channel {
         self.pool.follow(slot, attempt).await
     }
 
+    pub async fn ask_node(self: &Rc<Self>, node: &Node, request: &Bytes) -> Frame {
+        match self.link(node).await {
+            Ok(link) => link.ask(request).await,
+            Err(reply) => reply,
+        }
+    }
+
     /// Sends one request that names no key.
     pub async fn ask_any(self: &Rc<Self>, request: &Bytes) -> Frame {
         match self.any_link().await {

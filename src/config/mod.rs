@@ -28,7 +28,6 @@ pub use error::ConfigError;
 pub use logging::init_logging;
 pub use rules::{
     CustomCommand, KeyRule, Lifetime, Namespace, Origin, RecordLayout, RuleLabel, Rules, SeriesRule, TimeUnit, WarmJob,
-    WarmRange,
 };
 pub use settings::{Address, Backend, Credentials, Limits, Listen, NearMode, Secret, Settings, Target};
 pub use tls::crypto_provider;

@@ -19,7 +19,7 @@ pub struct Proof<C> {
     scope: Rc<Scope<C>>,
     arrived: Instant,
     generation: u64,
-    strict: bool,
+    written: Instant,
     entries: Vec<Rc<Entry<C>>>,
     /// Each link relied on, with the `PING` to wait for.
     links: SmallVec<[(Rc<Link>, Option<Rc<Ticket>>); 1]>,
@@ -29,10 +29,11 @@ pub struct Proof<C> {
 
 impl<C> Proof<C> {
     /// `arrived` is a time after the requests came and their client's earlier commands finished.
-    /// A client that has just written must see that write, even in relaxed mode.
-    pub fn new(scope: Rc<Scope<C>>, arrived: Instant, just_wrote: bool) -> Self {
-        let (generation, strict) = (scope.cache.pool.backend.generation(), just_wrote || !scope.cache.relaxed);
-        Self { scope, arrived, generation, strict, entries: Vec::new(), links: SmallVec::new(), ledger_current: false }
+    /// Even in relaxed mode, what was written before `written` is seen.
+    pub fn new(scope: Rc<Scope<C>>, arrived: Instant, written: Instant) -> Self {
+        let generation = scope.cache.pool.backend.generation();
+        let written = if scope.cache.relaxed { written } else { arrived };
+        Self { scope, arrived, generation, written, entries: Vec::new(), links: SmallVec::new(), ledger_current: false }
     }
 
     /// A copy that nothing is known against. The proof covers it from now on.
@@ -102,7 +103,7 @@ impl<C> Proof<C> {
     fn rely_on(&mut self, link: &Rc<Link>) {
         if !self.relies_on(link) {
             let age = self.arrived.saturating_duration_since(link.proven_at());
-            let must_wait = self.strict || age > RELAXED_TRUST;
+            let must_wait = link.proven_at() < self.written || age > RELAXED_TRUST;
             let ping = (must_wait || age > HEARTBEAT && link.is_idle()).then(|| link.barrier(self.arrived));
             self.links.push((link.clone(), ping.filter(|_| must_wait)));
         }

@@ -33,7 +33,8 @@ impl Caller {
         let scope = self.near()?;
         // A copy that was dropped meanwhile is probably being read again by another caller.
         for _ in 0..2 {
-            let mut proof = Proof::new(scope.clone(), Instant::now(), true);
+            let now = Instant::now();
+            let mut proof = Proof::new(scope.clone(), now, now);
             for name in names.clone() {
                 proof.prepare(kind, name.as_ref()).await;
             }

@@ -14,6 +14,7 @@ pub mod tags;
 mod tenant;
 mod token;
 mod value;
+pub mod voiding;
 mod waiters;
 
 pub use arguments::{Patience, millis, quoted};

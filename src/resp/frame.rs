@@ -13,6 +13,16 @@ impl Frame {
         Self(error_reply(text))
     }
 
+    pub fn ok_reply() -> Self {
+        Self(Bytes::from_static(b"+OK\r\n"))
+    }
+
+    pub fn build(write: impl FnOnce(&mut Vec<u8>)) -> Self {
+        let mut bytes = Vec::new();
+        write(&mut bytes);
+        Self(bytes.into())
+    }
+
     /// The whole replies that `bytes` holds, one after another.
     pub fn split(bytes: Bytes) -> Frames {
         Frames(bytes)

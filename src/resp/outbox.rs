@@ -48,6 +48,13 @@ impl Outbox {
         self.raw(&other.tail);
     }
 
+    pub fn into_bytes(self) -> Bytes {
+        if self.chunks.is_empty() {
+            return self.tail.freeze();
+        }
+        self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]).collect::<Vec<_>>().concat().into()
+    }
+
     /// Frees the buffer of an empty outbox, so that an idle connection holds none.
     pub fn release(&mut self) {
         if self.is_empty() {

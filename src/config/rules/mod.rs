@@ -19,7 +19,7 @@ pub use namespace::{Namespace, RuleLabel};
 pub use origin::Origin;
 pub use series::{Lifetime, RecordLayout, SeriesRule, TimeUnit};
 pub(super) use template::mask;
-pub use warm::{WarmJob, WarmRange};
+pub use warm::WarmJob;
 
 use super::document::Table;
 use super::layers::file_settings;

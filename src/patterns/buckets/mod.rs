@@ -7,5 +7,5 @@ mod set;
 
 pub use get::{BucketGet, Coverage, Gap};
 pub use grid::{Grid, MOST_BUCKETS};
-pub use records::{Bucket, Record};
+pub use records::Bucket;
 pub use set::{Lives, Replacing, delete, set};

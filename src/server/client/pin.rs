@@ -1,0 +1,159 @@
+//! A client's state on the back end, and the connections that hold it.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+
+use super::{Client, Inbox, Loan};
+use crate::backend::{Link, Node};
+use crate::resp::{Frame, Protocol};
+use crate::server::transaction::Watch;
+
+/// An index of `Pin::subscriptions`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Subscription {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+#[derive(Default)]
+pub struct Pin {
+    /// Only on a Cluster can there be several, one for each node.
+    loans: RefCell<Vec<Loan>>,
+    pub inbox: Rc<Inbox>,
+    pub subscriptions: Cell<[usize; 3]>,
+    /// On a Cluster, where each shard channel is subscribed.
+    pub shards: RefCell<HashMap<Vec<u8>, Rc<Link>>>,
+    pub watching: Cell<bool>,
+    /// On a Cluster, `WATCH` has a connection apart, to the owner of its slot.
+    pub watch: RefCell<Option<Box<Watch>>>,
+    pub monitoring: Cell<bool>,
+    pub tracking: Cell<bool>,
+    /// Has state that larder cannot tell the end of.
+    pub stuck: Cell<bool>,
+    /// Is no longer as it was lent, so it is closed rather than given back.
+    pub altered: Cell<bool>,
+}
+
+impl Pin {
+    /// Where commands go. Of several, one that is subscribed if that limits what may be sent.
+    pub fn link(&self) -> Option<Rc<Link>> {
+        let loans = self.loans.borrow();
+        loans.iter().find(|loan| loan.subscribed.get()).or(loans.first()).map(|loan| Rc::clone(loan))
+    }
+
+    pub fn links(&self) -> Vec<Rc<Link>> {
+        self.loans.borrow().iter().map(|loan| Rc::clone(loan)).collect()
+    }
+
+    pub fn is_held(&self) -> bool {
+        !self.loans.borrow().is_empty()
+    }
+
+    pub fn is_subscribed(&self) -> bool {
+        self.subscriptions.get() != [0; 3]
+    }
+
+    /// Tells each link whether messages may arrive that look like replies.
+    pub fn mark_subscribed(&self, protocol: Protocol) {
+        let ([channels, patterns, shard_channels], shards) = (self.subscriptions.get(), self.shards.borrow());
+        for (index, loan) in self.loans.borrow().iter().enumerate() {
+            let on_first = channels + patterns > 0 || shard_channels > shards.len();
+            let subscribed = index == 0 && on_first || shards.values().any(|link| Rc::ptr_eq(link, loan));
+            loan.subscribed.set(subscribed && protocol == Protocol::Resp2);
+        }
+    }
+
+    /// Has every connection follow a change of user, database or protocol.
+    pub async fn tell(&self, request: &Bytes) -> Result<(), Frame> {
+        let watch = self.watch.borrow().as_ref().map(|watch| watch.link());
+        for link in self.links().into_iter().chain(watch) {
+            self.altered.set(true);
+            link.ask(request).await.ok()?;
+        }
+        Ok(())
+    }
+}
+
+impl Client {
+    /// The connection that holds this client's state, which is taken now if there is none.
+    pub async fn pinned(&self) -> Result<Rc<Link>, Frame> {
+        if let Some(loan) = self.pin.loans.borrow().first() {
+            return Ok(Rc::clone(loan));
+        }
+        self.pinned_to(&self.any_node().await?).await
+    }
+
+    pub async fn pinned_to(&self, node: &Node) -> Result<Rc<Link>, Frame> {
+        if let Some(link) = self.pin.links().into_iter().find(|link| link.node == *node) {
+            return Ok(link);
+        }
+        let loan = self.borrow(node).await?;
+        let link = Rc::clone(&loan);
+        link.listen(Some(self.pin.inbox.clone()));
+        self.pin.loans.borrow_mut().push(loan);
+        self.record.details().pin.get_or_insert(link.facts.client_id);
+        self.record.pinned.notify_waiters();
+        Ok(link)
+    }
+
+    /// A connection for one command.
+    pub async fn borrow(&self, node: &Node) -> Result<Loan, Frame> {
+        self.loans.take(self.channel(), node).await
+    }
+
+    /// The primary, or on a Cluster the first that can be reached.
+    pub async fn any_node(&self) -> Result<Node, Frame> {
+        if self.pool().is_cluster() {
+            Ok(self.channel().any_link().await?.node.clone())
+        } else {
+            self.pool().owner(0).await
+        }
+    }
+
+    /// Whether losing the pinned connections would lose something.
+    pub fn has_state(&self) -> bool {
+        let pin = &self.pin;
+        let flags = [&pin.watching, &pin.monitoring, &pin.tracking, &pin.stuck];
+        flags.iter().any(|flag| flag.get()) || pin.is_subscribed() || self.transaction.borrow().is_some()
+    }
+
+    /// Call only with nothing in flight. True if connections were let go.
+    pub fn release_unused_pin(&self) -> bool {
+        if !self.pin.is_held() || self.has_state() {
+            return false;
+        }
+        let mut details = self.record.details();
+        if details.pin_kept {
+            self.pin.stuck.set(true);
+            return false;
+        }
+        details.pin = None;
+        drop(details);
+        self.pin.inbox.clear();
+        let loans = self.pin.loans.take();
+        if !self.pin.altered.take() {
+            loans.into_iter().for_each(Loan::give_back);
+        }
+        true
+    }
+
+    /// Forgets all state, and hangs up.
+    pub fn drop_pin(&self) {
+        let pin = &self.pin;
+        self.transaction.take();
+        pin.watch.take();
+        pin.shards.take();
+        pin.subscriptions.take();
+        [&pin.watching, &pin.monitoring, &pin.tracking, &pin.stuck, &pin.altered]
+            .iter()
+            .for_each(|flag| flag.set(false));
+        pin.loans.take();
+        pin.inbox.clear();
+        let mut details = self.record.details();
+        (details.pin, details.pin_kept, details.redirect, details.queued) = (None, false, None, None);
+    }
+}

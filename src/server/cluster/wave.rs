@@ -1,0 +1,180 @@
+//! A run of one client's requests, sent to their nodes together.
+//!
+//! A client has one wave in flight, and whatever is redirected is sent again in order before the next
+//! begins. Two requests for the same single key are redirected alike, or only the later one is, so they
+//! cannot change places. A request for several keys may be told to try again while a later one would
+//! run, so it ends its wave.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use indexmap::IndexMap;
+
+use super::{LARGEST_SHARED_REQUEST, ask_privately};
+use crate::backend::layout::{companion, slot_of};
+use crate::backend::{Channel, Expect, Node, Readiness, Ticket};
+use crate::command::{Command, Handling, Keys};
+use crate::patterns::voiding;
+use crate::resp::{Args, Encode, Frame, Outbox, Request, command};
+use crate::server::client::Client;
+
+/// A request for one slot, or for any node.
+struct Part {
+    slot: Option<u16>,
+    request: Bytes,
+}
+
+/// How the replies to a request's parts make its own.
+enum Merge {
+    Whole,
+    Sum(usize),
+    AllOk(usize),
+    /// The positions of each part's values.
+    Values(Vec<Vec<usize>>),
+}
+
+#[derive(Default)]
+pub struct Wave {
+    /// Sent, and finished, before anything else.
+    voidings: Vec<Part>,
+    parts: Vec<Part>,
+    merges: Vec<Merge>,
+}
+
+impl Wave {
+    pub fn can_carry(command: &Command, args: Args<'_>) -> bool {
+        command.first_key(args).is_some() || matches!(command.name, "ping" | "echo")
+    }
+
+    pub fn commands(&self) -> usize {
+        self.merges.len()
+    }
+
+    /// False if nothing may follow in this wave.
+    pub fn add(&mut self, entry: &Command, request: &Request) -> bool {
+        let args = request.args();
+        if matches!(entry.handling, Handling::Delete) {
+            for (key, kind) in args.skip(1).iter().flat_map(|key| voiding::COMPANIONS.map(|kind| (key, kind))) {
+                let request = command(&[voiding::verb(args), &companion(kind, key)]);
+                self.voidings.push(Part { slot: Some(slot_of(key)), request });
+            }
+        }
+        let width = if entry.name == "mset" { 2 } else { 1 };
+        let small = request.raw().len() <= LARGEST_SHARED_REQUEST;
+        if entry.keys == Keys::Spread && args.len() > 1 + width && (args.len() - 1).is_multiple_of(width) {
+            return self.split(entry.name, args, width) && small;
+        }
+        self.parts.push(Part { slot: entry.first_key(args).map(slot_of), request: request.raw().clone() });
+        self.merges.push(Merge::Whole);
+        small && matches!(entry.keys, Keys::Only | Keys::Spread | Keys::None)
+    }
+
+    /// `width` is how many arguments go with each key. True if each part has just one key.
+    fn split(&mut self, name: &str, args: Args<'_>, width: usize) -> bool {
+        let (keys, mut groups) = ((args.len() - 1) / width, IndexMap::<u16, Vec<usize>>::new());
+        (0..keys).for_each(|position| groups.entry(slot_of(args.at(1 + position * width))).or_default().push(position));
+        for (&slot, positions) in &groups {
+            let indices = positions.iter().flat_map(|position| 1 + position * width..1 + (position + 1) * width);
+            let words: Vec<&[u8]> = [0].into_iter().chain(indices).map(|index| args.at(index)).collect();
+            self.parts.push(Part { slot: Some(slot), request: command(&words) });
+        }
+        let parts = groups.len();
+        self.merges.push(match name {
+            "mget" => Merge::Values(groups.into_values().collect()),
+            "mset" => Merge::AllOk(parts),
+            _ => Merge::Sum(parts),
+        });
+        parts == keys
+    }
+
+    pub async fn run(self: Box<Self>, client: Rc<Client>) -> Outbox {
+        send(&client, &self.voidings).await;
+        let (mut replies, mut out) = (send(&client, &self.parts).await.into_iter(), Outbox::default());
+        for merge in &self.merges {
+            let count = match merge {
+                Merge::Whole => {
+                    out.shared(&replies.next().unwrap_or_default().0);
+                    continue;
+                }
+                Merge::Sum(count) | Merge::AllOk(count) => *count,
+                Merge::Values(groups) => groups.len(),
+            };
+            let parts: Vec<Frame> = replies.by_ref().take(count).collect();
+            match (parts.iter().find(|part| part.is_error()), merge) {
+                (Some(error), _) => out.shared(&error.0),
+                (None, Merge::Sum(_)) => out.integer(parts.iter().filter_map(Frame::integer).sum()),
+                (None, Merge::Values(groups)) => {
+                    let mut values: Vec<_> =
+                        groups.iter().zip(&parts).flat_map(|(at, part)| at.iter().zip(part.children())).collect();
+                    values.sort_unstable_by_key(|(position, _)| **position);
+                    out.array(values.len());
+                    values.iter().for_each(|(_, value)| out.shared(&value.0));
+                }
+                (None, _) => out.simple(b"OK"),
+            }
+        }
+        out
+    }
+}
+
+enum Sent {
+    To(Node, Rc<Ticket>),
+    Failed(Frame),
+    NotYet,
+}
+
+async fn send(client: &Client, parts: &[Part]) -> Vec<Frame> {
+    let channel = client.channel();
+    let mut sent = Vec::with_capacity(parts.len());
+    for part in parts {
+        sent.push(if part.request.len() > LARGEST_SHARED_REQUEST {
+            Sent::NotYet
+        } else {
+            send_one(&channel, part).await
+        });
+    }
+    let (mut replies, mut again) = (Vec::with_capacity(parts.len()), IndexMap::<u16, Vec<usize>>::new());
+    for (index, (part, sent)) in parts.iter().zip(sent).enumerate() {
+        let reply = match sent {
+            Sent::To(node, ticket) => {
+                Some(ticket.frame().await).filter(|reply| !channel.pool.is_redirect(reply, &node))
+            }
+            Sent::Failed(error) => Some(error),
+            Sent::NotYet => None,
+        };
+        if reply.is_none() {
+            again.entry(part.slot.unwrap_or(0)).or_default().push(index);
+        }
+        replies.push(reply.unwrap_or_default());
+    }
+    if !again.is_empty() {
+        let slots = again.into_iter().map(|(slot, indices)| send_in_order(client, slot, indices, parts));
+        Box::pin(join_all(slots)).await.into_iter().flatten().for_each(|(index, reply)| replies[index] = reply);
+    }
+    replies
+}
+
+async fn send_one(channel: &Rc<Channel>, part: &Part) -> Sent {
+    let link = match (channel.readiness(part.slot.unwrap_or(0)), part.slot) {
+        (Readiness::Ready(link), _) => Ok(link),
+        (_, None) => Box::pin(channel.any_link()).await,
+        (Readiness::Failed(error), _) => Err(error),
+        (_, Some(slot)) => Box::pin(async { channel.link(&channel.pool.owner(slot).await?).await }).await,
+    };
+    link.map_or_else(Sent::Failed, |link| Sent::To(link.node.clone(), link.send(&part.request, Expect::Replies(1))))
+}
+
+async fn send_in_order(client: &Client, slot: u16, indices: Vec<usize>, parts: &[Part]) -> Vec<(usize, Frame)> {
+    let mut replies = Vec::new();
+    for index in indices {
+        let request = &parts[index].request;
+        let reply = if request.len() > LARGEST_SHARED_REQUEST {
+            ask_privately(client, slot, request, Expect::Replies(1)).await
+        } else {
+            client.channel().ask(slot, request).await
+        };
+        replies.push((index, reply));
+    }
+    replies
+}

@@ -1,0 +1,115 @@
+//! Answers the admin port's questions.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, select_ok};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_local;
+
+use super::proxy::Proxy;
+use crate::admin::{Inspect, Lease, Node, Overview, WarmJob};
+use crate::backend::{Channel, Pool, Purpose, Shape};
+use crate::config::NearMode;
+use crate::resp::{Frame, Protocol, command};
+
+const QUESTIONS_QUEUED: usize = 64;
+const FIRST_CONTACT_INTERVAL: Duration = Duration::from_secs(1);
+
+type Readiness = Result<(), String>;
+
+pub struct Inspector {
+    proxy: Arc<Proxy>,
+    /// Back-end connections belong to one thread, so a task there does the asking.
+    questions: mpsc::Sender<oneshot::Sender<Readiness>>,
+}
+
+impl Inspector {
+    pub fn start(proxy: Arc<Proxy>, pool: Rc<Pool>) -> Arc<Self> {
+        let (questions, mut asked) = mpsc::channel::<oneshot::Sender<Readiness>>(QUESTIONS_QUEUED);
+        spawn_local(make_first_contact(pool.clone()));
+        spawn_local(async move {
+            let channel = home_channel(&pool);
+            let mut askers = Vec::new();
+            while asked.recv_many(&mut askers, QUESTIONS_QUEUED).await > 0 {
+                let readiness = probe(&channel).await;
+                askers.drain(..).for_each(|asker| drop(asker.send(readiness.clone())));
+            }
+        });
+        Arc::new(Self { proxy, questions })
+    }
+}
+
+fn home_channel(pool: &Rc<Pool>) -> Rc<Channel> {
+    Channel::new(pool.clone(), pool.backend.home(), Protocol::Resp2, Purpose::Commands)
+}
+
+/// Learns what the back end is, and logs what is wrong with it, without waiting for a client.
+async fn make_first_contact(pool: Rc<Pool>) {
+    while home_channel(&pool).any_link().await.is_err() {
+        tokio::time::sleep(FIRST_CONTACT_INTERVAL).await;
+    }
+}
+
+/// A Cluster counts as ready while any primary answers, since the proxy can still serve that one's keys.
+async fn probe(channel: &Rc<Channel>) -> Readiness {
+    let ping = &command(&["PING"]);
+    let cause = |reply: Frame| reply.string().trim_start_matches("ERR ").to_owned();
+    let first = channel.pool.owner(0).await.map_err(cause)?;
+    let others = channel.pool.primaries().into_iter().filter(|node| *node != first).collect::<Vec<_>>();
+    let pings = others.into_iter().chain([first]).map(|node| {
+        Box::pin(async move {
+            let reply = channel.ask_node(&node, ping).await;
+            if reply.is_error_with("NOAUTH") || reply.is_error_with("NOPERM") { Ok(reply) } else { reply.ok() }
+        })
+    });
+    select_ok(pings).await.map(drop).map_err(cause)
+}
+
+impl Inspect for Inspector {
+    fn readiness(&self) -> BoxFuture<'_, Readiness> {
+        Box::pin(async {
+            if self.proxy.is_draining() {
+                return Err("larder is draining".to_owned());
+            }
+            let (asker, answer) = oneshot::channel();
+            let _ = self.questions.send(asker).await;
+            answer.await.unwrap_or_else(|_| Err("larder is stopping".to_owned()))
+        })
+    }
+
+    fn overview(&self) -> Overview {
+        overview(&self.proxy)
+    }
+}
+
+pub fn near_cache_mode(proxy: &Proxy) -> &'static str {
+    match proxy.settings.near_cache {
+        _ if proxy.backend.topology().shape == Shape::Embedded => "off",
+        NearMode::Strict => "strict",
+        NearMode::Relaxed => "relaxed",
+        NearMode::Off => "off",
+    }
+}
+
+fn overview(proxy: &Proxy) -> Overview {
+    let topology = proxy.backend.topology();
+    let nodes = topology.primaries.iter().enumerate();
+    let leases = proxy.board.rows().into_iter();
+    let warm_jobs = proxy.warm_jobs.all().into_iter();
+    Overview {
+        backend: proxy.settings.backend.to_string(),
+        topology: topology.shape.name(),
+        nodes: nodes.map(|(index, node)| Node { address: node.to_string(), slots: topology.slots_of(index) }).collect(),
+        near_cache: near_cache_mode(proxy),
+        threads: proxy.settings.threads,
+        uptime: proxy.started.elapsed(),
+        leases: leases
+            .map(|((database, key), (remaining, waiters))| Lease { key, database, remaining, waiters })
+            .collect(),
+        warm_jobs: warm_jobs
+            .map(|job| WarmJob { name: job.name, last_run: job.last_run, duration: job.duration, error: job.error })
+            .collect(),
+    }
+}

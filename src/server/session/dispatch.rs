@@ -1,0 +1,290 @@
+//! Deciding how each request runs, and starting it.
+
+use std::rc::Rc;
+use std::task::Context;
+use std::time::Instant;
+
+use super::input::{Incoming, Input};
+use super::pipeline::{Batch, Lane, Pipeline};
+use super::replies::Source;
+use crate::backend::{Expect, Link, Readiness, Shape};
+use crate::command::{Command, Handling, Rulebook, Verb};
+use crate::metrics::Counter;
+use crate::patterns::voiding;
+use crate::resp::{Frame, RequestLimits, error_reply};
+use crate::server::client::ReplyMode;
+use crate::server::cluster::{self, LARGEST_SHARED_REQUEST, Wave};
+use crate::server::transaction::{self, Queued};
+use crate::server::verbs;
+
+/// Why a request was not started.
+pub enum Stop {
+    Wait,
+    Refuse(Frame),
+}
+
+impl From<Frame> for Stop {
+    fn from(error: Frame) -> Self {
+        Self::Refuse(error)
+    }
+}
+
+pub type Started = Result<(), Stop>;
+
+impl Pipeline {
+    /// Starts as many requests as may run now. True if anything changed.
+    pub fn dispatch(&mut self, input: &mut Input, cx: &mut Context<'_>) -> bool {
+        let client = self.client.clone();
+        let limits = &client.worker.services.limits;
+        let room = if self.replies.unread_bytes() > limits.max_unread_replies_size { 0 } else { self.replies.room() };
+        if input.is_empty() || room == 0 || !self.is_open() {
+            return false;
+        }
+        client.closing.set(client.closing.get() || client.is_revoked());
+        let limits = RequestLimits { max_argument_size: limits.max_argument_size, must_sign_in: client.must_sign_in() };
+        let (book, mut count, mut last) = (client.worker.rulebook(), 0, "");
+        self.now = Instant::now();
+        while count < room && self.is_open() && !client.closing.get() && !self.is_batch_full() {
+            let incoming = match input.next(limits) {
+                Ok(Some(incoming)) => incoming,
+                Ok(None) => break,
+                Err(error) => {
+                    client.pool().recorder.add(Counter::ProtocolErrors, 1);
+                    self.give_up(&error.to_string());
+                    break;
+                }
+            };
+            let (command, mode) = (book.command(incoming.args), client.reply_mode.get());
+            if self.muted != (mode != ReplyMode::On) {
+                self.close_batch();
+                self.muted = !self.muted;
+            }
+            match self.take(&book, &command, &incoming, cx) {
+                Ok(()) => {}
+                Err(Stop::Wait) => break,
+                Err(Stop::Refuse(error)) => self.answer(error.0),
+            }
+            if mode == ReplyMode::SkipNext {
+                client.reply_mode.set(ReplyMode::On);
+            }
+            input.consume();
+            (count, last) = (count + 1, command.name);
+        }
+        self.close_batch();
+        if input.is_empty() {
+            self.lane_changes = 0;
+        }
+        if count > 0 {
+            client.pool().recorder.commands(count as u64);
+            let mut details = client.record.details();
+            details.last_command = Some((last, self.now));
+            (details.unrun_bytes, details.unread_bytes) = (input.len(), self.replies.unread_bytes());
+            details.queued = client.transaction.borrow().as_ref().map(|transaction| transaction.commands);
+        }
+        count > 0 || client.closing.get()
+    }
+
+    /// Sends an error after the replies so far, and closes the connection.
+    pub fn give_up(&mut self, error: &str) {
+        self.close_batch();
+        self.muted = false;
+        self.answer(error_reply(error));
+        self.client.closing.set(true);
+    }
+
+    fn take(
+        &mut self,
+        book: &Rc<Rulebook>,
+        command: &Command,
+        incoming: &Incoming<'_>,
+        cx: &mut Context<'_>,
+    ) -> Started {
+        let client = &self.client;
+        let verb = if let Handling::Verb(verb) = command.handling { Some(verb) } else { None };
+        if verb == Some(Verb::Browser) {
+            tracing::warn!(client = client.record.endpoints.remote, "closed a connection that spoke HTTP");
+            client.closing.set(true);
+            return Ok(());
+        } else if let Some(error) =
+            self.refusal.take().or_else(|| client.fallout()).filter(|_| verb != Some(Verb::Quit))
+        {
+            transaction::doom(client);
+            return Err(error.into());
+        } else if !client.is_admitted() && !matches!(verb, Some(Verb::Auth | Verb::Hello | Verb::Quit | Verb::Reset)) {
+            return Err(verbs::not_admitted(client).into());
+        } else if client.pin.is_held()
+            && client.pin.stuck.get()
+            && let Some(link) = client.pin.link().filter(|link| link.tunnel.get())
+        {
+            link.write(|out| incoming.write_to(out));
+            return Ok(());
+        }
+        if let Err(error) = book.check_arity(command, incoming.args) {
+            transaction::doom(client);
+            return Err(error.into());
+        }
+        let always = matches!(verb, Some(Verb::Quit | Verb::Reset));
+        if client.transaction.borrow().is_some() && !always {
+            return self.take_in_transaction(book, command, incoming);
+        } else if client.is_only_listening() && !always && verb != Some(Verb::Subscribe) {
+            return self.take_from_subscriber(command, incoming);
+        }
+        match command.handling {
+            Handling::Own(_) | Handling::Custom(_) => self.take_own(book, command, incoming, cx),
+            Handling::Get if self.is_cached(incoming.args) => self.take_own(book, command, incoming, cx),
+            Handling::Verb(verb) if verb != Verb::Block => self.take_verb(verb, command, incoming),
+            _ => self.forward(command, incoming),
+        }
+    }
+
+    fn take_verb(&mut self, verb: Verb, command: &Command, incoming: &Incoming<'_>) -> Started {
+        self.wait_for(Lane::Alone)?;
+        self.client.release_unused_pin();
+        self.start_verb(verb, command, incoming);
+        Ok(())
+    }
+
+    fn start_verb(&mut self, verb: Verb, command: &Command, incoming: &Incoming<'_>) {
+        // The verb decides whether it gets a reply, since it may be the one that turns them on.
+        self.close_batch();
+        self.client.muted.set(std::mem::take(&mut self.muted));
+        self.lane = Lane::Alone;
+        self.start(verb == Verb::Wait, verbs::run(self.client.clone(), verb, command.name, incoming.to_request()));
+    }
+
+    /// The back end words the refusal of its own commands, and answers `PING` in its own way.
+    fn take_from_subscriber(&mut self, command: &Command, incoming: &Incoming<'_>) -> Started {
+        match (command.handling, self.client.pin.link()) {
+            (Handling::Own(_) | Handling::Custom(_), _) | (_, None) => {
+                let name = String::from_utf8_lossy(incoming.args.at(0)).to_lowercase();
+                let allowed =
+                    "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context";
+                Err(Frame::from_error(format!("ERR Can't execute '{name}': {allowed}")).into())
+            }
+            (_, Some(link)) => self.send(link, incoming),
+        }
+    }
+
+    fn take_in_transaction(&mut self, book: &Rc<Rulebook>, command: &Command, incoming: &Incoming<'_>) -> Started {
+        let client = self.client.clone();
+        let stage = transaction::stage(&client).ok_or(Stop::Wait)?;
+        self.wait_for(Lane::of(&stage))?;
+        if transaction::must_void_before(&client, command) {
+            self.close_batch();
+            self.prepare(transaction::void_deleted(client));
+            return Err(Stop::Wait);
+        } else if let Handling::Verb(verb @ (Verb::Exec | Verb::Discard)) = command.handling {
+            // These follow on the same link, so they need not wait, unless the stage only rehearses.
+            if client.pool().is_cluster() {
+                self.wait_for(Lane::Alone)?;
+            }
+            self.start_verb(verb, command, incoming);
+            return Ok(());
+        }
+        match transaction::queue(&client, book, command, incoming.args, || incoming.to_request())? {
+            Queued::AsItIs => return self.send(stage, incoming),
+            Queued::Locally => self.answer(transaction::QUEUED),
+            Queued::As(request) => {
+                self.close_batch();
+                self.start(false, transaction::send_to_stage(&client, &stage, request));
+            }
+        }
+        Ok(())
+    }
+
+    fn forward(&mut self, command: &Command, incoming: &Incoming<'_>) -> Started {
+        let blocks = matches!(command.handling, Handling::Apart | Handling::Verb(Verb::Block));
+        let apart = blocks || incoming.raw.len() > LARGEST_SHARED_REQUEST;
+        if matches!(command.handling, Handling::Get) {
+            self.client.pool().recorder.key(incoming.args.at(1));
+        }
+        // The common case: one more request for the link that the last one took.
+        if let Some(Batch::Forwarded { link, commands }) = &mut self.batch
+            && !apart
+            && !matches!(command.handling, Handling::Delete)
+        {
+            link.write(|out| incoming.write_to(out));
+            *commands += 1;
+            return Ok(());
+        } else if self.client.pool().is_cluster() {
+            return self.forward_to_cluster(command, incoming, blocks);
+        }
+        let link = match self.client.pin.link() {
+            Some(link) if link.is_open() => link,
+            // Once all is settled it is released, or else the client is disconnected.
+            Some(_) => return Err(Stop::Wait),
+            None if apart => return self.pin(),
+            None => self.shared_link()?,
+        };
+        self.wait_for(Lane::of(&link))?;
+        if matches!(command.handling, Handling::Delete) {
+            self.close_batch();
+            link.write(|out| voiding::write_request(incoming.args, out));
+            link.ignore(1);
+        }
+        if !blocks {
+            return self.send(link, incoming);
+        }
+        // The hang-up that answers SHUTDOWN is passed on.
+        self.client.pin.stuck.set(self.client.pin.stuck.get() || command.name == "shutdown");
+        self.close_batch();
+        link.write(|out| incoming.write_to(out));
+        self.add_blocking(Source::Forwarded(link.expect(Expect::Blocking)));
+        Ok(())
+    }
+
+    fn forward_to_cluster(&mut self, command: &Command, incoming: &Incoming<'_>, blocks: bool) -> Started {
+        if blocks || !Wave::can_carry(command, incoming.args) {
+            self.wait_for(Lane::Alone)?;
+            self.start(blocks, cluster::run_alone(self.client.clone(), *command, incoming.to_request(), blocks));
+            return Ok(());
+        }
+        if !matches!(self.batch, Some(Batch::Wave(_))) {
+            self.wait_for(Lane::Alone)?;
+            self.batch = Some(Batch::Wave(Box::default()));
+        }
+        if let Some(Batch::Wave(wave)) = &mut self.batch
+            && !wave.add(command, &incoming.to_request())
+        {
+            self.close_batch();
+        }
+        Ok(())
+    }
+
+    /// Adds a request with one prompt reply to the batch for `link`.
+    fn send(&mut self, link: Rc<Link>, incoming: &Incoming<'_>) -> Started {
+        self.wait_for(Lane::of(&link))?;
+        link.write(|out| incoming.write_to(out));
+        match &mut self.batch {
+            Some(Batch::Forwarded { commands, .. }) => *commands += 1,
+            batch => *batch = Some(Batch::Forwarded { link, commands: 1 }),
+        }
+        Ok(())
+    }
+
+    pub(super) fn wait_for(&mut self, lane: Lane) -> Started {
+        if self.enter(lane) { Ok(()) } else { Err(Stop::Wait) }
+    }
+
+    /// Outside a Cluster, the link that this client shares with others.
+    pub(super) fn shared_link(&mut self) -> Result<Rc<Link>, Stop> {
+        let channel = self.client.channel();
+        match channel.readiness(0) {
+            Readiness::Ready(link) if channel.pool.shape() != Shape::Unknown => Ok(link),
+            Readiness::Failed(error) => Err(error.into()),
+            _ => {
+                self.close_batch();
+                self.prepare(async move { channel.any_link().await.map(drop) });
+                Err(Stop::Wait)
+            }
+        }
+    }
+
+    fn pin(&mut self) -> Started {
+        if self.is_settled() {
+            let client = self.client.clone();
+            self.prepare(async move { client.pinned().await.map(drop) });
+        }
+        Err(Stop::Wait)
+    }
+}

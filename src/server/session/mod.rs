@@ -1,0 +1,277 @@
+//! One client's connection, from its first byte to its last.
+//!
+//! One task reads, dispatches, collects and writes in rounds until nothing moves. All that one read
+//! brought is handled as one batch, and there is no task or channel for any command.
+
+mod dispatch;
+mod input;
+mod own;
+mod pipeline;
+mod replies;
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::{Sleep, sleep, timeout};
+
+use super::client::Client;
+use super::registry::Signal;
+use super::verbs;
+use crate::backend::Stream;
+use crate::resp::Outbox;
+use input::Input;
+use pipeline::Pipeline;
+
+/// Past this, a client is not read while its requests are moving, so that TCP slows it down.
+const READ_AHEAD: usize = 256 * 1024;
+/// Then other clients get their turn.
+const ROUNDS_PER_TURN: usize = 16;
+/// How long a finished reply may be stuck behind a wait, on a connection that holds a lease.
+const NUDGE: Duration = Duration::from_millis(20);
+/// Closing a socket with unread bytes resets it, which may destroy the last replies.
+const LINGER: Duration = Duration::from_millis(200);
+const LONGEST_LINGER: Duration = Duration::from_secs(2);
+
+pub async fn serve(client: Rc<Client>, stream: Box<dyn Stream>) {
+    let mut session = Session {
+        pipeline: Pipeline::new(client.clone()),
+        client,
+        stream,
+        input: Input::default(),
+        heeding_signals: false,
+        left: false,
+        deaf: false,
+        draining: false,
+        must_pin: false,
+        unflushed: false,
+        published: (false, false),
+        nudge: None,
+    };
+    let ending = poll_fn(|cx| session.turn(cx)).await;
+    let Session { stream, left, client, pipeline, .. } = session;
+    drop(pipeline);
+    // A transaction's commands refer to the client, so they must go first.
+    client.drop_pin();
+    drop(client);
+    if ending == Ending::Orderly {
+        let _ = Box::pin(timeout(LONGEST_LINGER, linger(stream, left))).await;
+    }
+}
+
+async fn linger(mut stream: Box<dyn Stream>, left: bool) {
+    let mut ignored = vec![0; 4096];
+    if stream.shutdown().await.is_ok() && !left {
+        while matches!(timeout(LINGER, stream.read(&mut ignored)).await, Ok(Ok(1..))) {}
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Ending {
+    Orderly,
+    Abrupt,
+}
+
+struct Session {
+    client: Rc<Client>,
+    stream: Box<dyn Stream>,
+    input: Input,
+    pipeline: Pipeline,
+    heeding_signals: bool,
+    /// The client will send no more. What it did send still runs, as in Redis.
+    left: bool,
+    /// Nothing can be written to it.
+    deaf: bool,
+    draining: bool,
+    must_pin: bool,
+    unflushed: bool,
+    /// Whether `CLIENT LIST` shows it as blocked, and as waiting.
+    published: (bool, bool),
+    /// With the size of the input when it was set.
+    nudge: Option<(Pin<Box<Sleep>>, usize)>,
+}
+
+impl Session {
+    fn turn(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
+        for _ in 0..ROUNDS_PER_TURN {
+            let mut moved = self.read(cx);
+            if !self.obey_signals(cx) {
+                return Poll::Ready(Ending::Abrupt);
+            }
+            moved |= self.dispatch(cx);
+            moved |= self.pipeline.advance(cx);
+            moved |= self.write(cx);
+            if self.has_too_many_messages() {
+                return Poll::Ready(Ending::Abrupt);
+            } else if !moved && !self.tidy(cx) {
+                return if self.is_finished() { Poll::Ready(Ending::Orderly) } else { Poll::Pending };
+            }
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    fn read(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.left || self.input.len() >= READ_AHEAD && self.is_moving() {
+            return false;
+        }
+        // What comes too late to be run is still read, so that the client can finish writing and get its replies.
+        let (mut ignored, too_late) = (Input::default(), self.draining || self.client.closing.get());
+        let (input, spare) = (if too_late { &mut ignored } else { &mut self.input }, &self.client.worker.spare_buffer);
+        let was_empty = input.is_empty();
+        let outcome = input.poll_read(cx, &mut self.stream, spare);
+        input.release(spare);
+        match outcome {
+            Poll::Pending => return false,
+            Poll::Ready(Ok(1..)) if was_empty => self.client.end_fallout_if_old(),
+            Poll::Ready(Ok(1..)) => {}
+            Poll::Ready(_) => {
+                self.left = true;
+                self.end_waits_for_good();
+            }
+        }
+        let limit = self.client.worker.services.limits.max_pending_requests_size;
+        if !too_late && self.input.len() + self.pipeline.replies.waiting_bytes() > limit {
+            tracing::warn!(
+                client = self.client.record.endpoints.remote,
+                "closed a client past max-pending-requests-size"
+            );
+            self.pipeline
+                .give_up(&format!("ERR the requests not yet run exceed max-pending-requests-size ({limit} bytes)"));
+            self.end_waits_for_good();
+            self.client.loans.abandon_blocked();
+        }
+        true
+    }
+
+    /// Whether the input will shrink without the client's help. If not, it must be read: the client
+    /// may be writing a whole pipeline before it reads, or may have left.
+    fn is_moving(&self) -> bool {
+        let replies = &self.pipeline.replies;
+        (self.input.has_request() || !self.pipeline.is_settled())
+            && replies.unread_bytes() <= self.client.worker.services.limits.max_unread_replies_size
+            && !self.client.loans.is_blocked()
+    }
+
+    /// False if the client was killed.
+    fn obey_signals(&mut self, cx: &mut Context<'_>) -> bool {
+        if std::mem::replace(&mut self.heeding_signals, true) && !self.client.record.is_signalled() {
+            return true;
+        }
+        let signals = self.client.record.take_signals(cx.waker());
+        self.must_pin |= signals.has(Signal::Pin);
+        if signals.has(Signal::EndWaits) {
+            self.pipeline.replies.end_all_waits();
+        }
+        if signals.has(Signal::Drain) {
+            self.draining = true;
+            self.end_waits_for_good();
+        }
+        !signals.has(Signal::Kill)
+    }
+
+    fn end_waits_for_good(&mut self) {
+        self.pipeline.impatient = true;
+        self.pipeline.replies.end_all_waits();
+    }
+
+    fn dispatch(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.client.closing.get() {
+            self.input = Input::default();
+            return false;
+        } else if self.must_pin {
+            if !self.pipeline.is_settled() {
+                return false;
+            }
+            let client = self.client.clone();
+            self.must_pin = false;
+            self.pipeline.prepare(async move {
+                let _ = client.pinned().await;
+                Ok(())
+            });
+        }
+        self.pipeline.dispatch(&mut self.input, cx)
+    }
+
+    /// True if that made room for requests that were waiting.
+    fn write(&mut self, cx: &mut Context<'_>) -> bool {
+        let output = &mut self.pipeline.replies.output;
+        let before = output.len();
+        if before == 0 && !self.unflushed {
+            return false;
+        }
+        if !self.deaf {
+            let outcome = output.poll_drain(cx, &mut self.stream);
+            (self.unflushed, self.deaf) = (outcome.is_pending(), matches!(outcome, Poll::Ready(Err(_))));
+        }
+        if self.deaf {
+            *output = Outbox::default();
+        }
+        output.len() < before && !self.input.is_empty()
+    }
+
+    fn has_too_many_messages(&mut self) -> bool {
+        let pipeline = &mut self.pipeline;
+        pipeline.unread_messages = pipeline.unread_messages.min(pipeline.replies.unread_bytes());
+        let too_many = pipeline.unread_messages > self.client.worker.services.limits.max_unread_messages_size;
+        if too_many {
+            tracing::warn!(
+                client = self.client.record.endpoints.remote,
+                "closed a subscriber past max-unread-messages-size"
+            );
+        }
+        too_many
+    }
+
+    /// Runs when nothing else moves. True if it changed anything.
+    fn tidy(&mut self, cx: &mut Context<'_>) -> bool {
+        self.input.release(&self.client.worker.spare_buffer);
+        self.pipeline.replies.shrink();
+        let state = (self.client.loans.is_blocked(), self.pipeline.replies.has_waiters());
+        if state != std::mem::replace(&mut self.published, state) {
+            let mut details = self.client.record.details();
+            (details.blocked, details.waiting) = state;
+        }
+        self.pipeline.is_settled() && self.client.release_unused_pin() || self.break_deadlocks(cx)
+    }
+
+    /// Ends the waits that would otherwise last too long, once they have had a moment to end by themselves.
+    fn break_deadlocks(&mut self, cx: &mut Context<'_>) -> bool {
+        let (client, replies, (blocked, waiting)) = (&self.client, &self.pipeline.replies, self.published);
+        let deserted = blocked && self.left && !client.loans.are_abandoned();
+        if deserted && self.input.is_empty() {
+            client.loans.abandon_blocked();
+            return true;
+        }
+        // The loader may need the stuck reply to finish the very load that is waited for.
+        let stuck = waiting && client.leases.any() && replies.has_reply_behind_a_wait();
+        if !(stuck || deserted || blocked && self.draining) {
+            self.nudge = None;
+            return false;
+        }
+        let (timer, input_then) = self.nudge.get_or_insert_with(|| (Box::pin(sleep(NUDGE)), self.input.len()));
+        if timer.as_mut().poll(cx).is_pending() {
+            return false;
+        }
+        if stuck {
+            replies.end_waits_that_hold_up_replies();
+        }
+        if deserted && *input_then == self.input.len() {
+            client.closing.set(true);
+            client.loans.abandon_blocked();
+        } else if blocked && self.draining {
+            verbs::unblock_own(client);
+        }
+        self.nudge = None;
+        true
+    }
+
+    fn is_finished(&self) -> bool {
+        let replies = &self.pipeline.replies;
+        let idle = self.pipeline.is_settled() && !replies.has_waiters() && replies.output.is_empty() && !self.unflushed;
+        idle && (self.left || self.draining || self.client.closing.get())
+    }
+}

@@ -1,0 +1,126 @@
+//! `WATCH` and `EXEC` on a Cluster, where a transaction keeps to one slot.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use super::{Step, Transaction, word};
+use crate::backend::layout::slot_of;
+use crate::backend::{Call, Expect, Link, is_unavailable};
+use crate::patterns::Caller;
+use crate::resp::{Encode, Frame, Request};
+use crate::server::Reply;
+use crate::server::client::{Client, Loan};
+
+pub struct Watch {
+    loan: Loan,
+    slot: u16,
+    /// The slot was still being imported by this node.
+    asking: bool,
+    /// Some keys could not be watched, because they had moved.
+    broken: bool,
+}
+
+impl Watch {
+    pub fn link(&self) -> Rc<Link> {
+        Rc::clone(&self.loan)
+    }
+}
+
+pub fn cross_slot() -> Frame {
+    Frame::from_error("CROSSSLOT Keys in request don't hash to the same slot")
+}
+
+pub async fn watch(client: &Client, request: &Request) -> Reply {
+    let slot = slot_of(request.args().at(1));
+    let earlier = client.pin.watch.borrow().as_ref().map(|watch| (watch.link(), watch.slot, watch.asking));
+    if let Some((link, watched_slot, asking)) = earlier {
+        if slot != watched_slot {
+            return Err(cross_slot());
+        }
+        link.allow_import(asking);
+        let reply = link.ask(request.raw()).await;
+        if !client.pool().is_redirect(&reply, &link.node) {
+            return Ok(reply);
+        }
+        client.pin.watch.borrow_mut().iter_mut().for_each(|watch| watch.broken = true);
+        return Ok(Frame::ok_reply());
+    }
+    let taken = &RefCell::new(None);
+    let attempt = |node, asking| async move {
+        let loan = client.borrow(&node).await?;
+        loan.allow_import(asking);
+        let reply = loan.ask(request.raw()).await;
+        if reply.is_error() {
+            loan.give_back()
+        } else {
+            drop(taken.replace(Some(Box::new(Watch { loan, slot, asking, broken: false }))))
+        }
+        Ok(reply)
+    };
+    let reply = client.pool().follow(slot, attempt).await;
+    client.pin.watch.replace(taken.take());
+    reply.ok()
+}
+
+/// Gives the back end's reply to `EXEC`.
+pub(super) async fn exec(client: &Client, transaction: &Transaction, watch: Option<Box<Watch>>) -> Reply {
+    let (caller, mut calls) = (Caller::background(transaction.tenant.clone()), Vec::new());
+    for step in &transaction.steps {
+        if let Step::Script { deferred, .. } = step
+            && let Some(mut call) = deferred.call.take()
+        {
+            caller.inform_for_transaction(&mut call).await?;
+            calls.push(call);
+        }
+    }
+    let (steps, calls) = (&transaction.steps[..], &calls[..]);
+    let Some(watch) = watch else {
+        let attempt = |node, asking| async move {
+            let loan = client.borrow(&node).await?;
+            let reply = perform(client, &loan, asking, steps, calls).await;
+            loan.give_back();
+            Ok(reply)
+        };
+        return Ok(client.pool().follow(transaction.slot.unwrap_or(0), attempt).await);
+    };
+    if transaction.slot.is_some_and(|slot| slot != watch.slot) {
+        return Err(cross_slot());
+    } else if !watch.loan.is_open() {
+        client.closing.set(true);
+        return Ok(Frame::default());
+    }
+    let reply = if watch.broken { None } else { Some(perform(client, &watch.loan, watch.asking, steps, calls).await) };
+    // A watch cannot follow its keys, so their move counts as a change, and the client tries again.
+    let Some(reply) = reply.filter(|reply| !client.pool().is_redirect(reply, &watch.loan.node)) else {
+        let mut null = Vec::new();
+        null.null_array(client.protocol());
+        return Ok(Frame(null.into()));
+    };
+    if !client.pin.altered.get() {
+        watch.loan.give_back();
+    }
+    Ok(reply)
+}
+
+/// Gives the reply to `EXEC`, or the redirection that made it abort.
+async fn perform(client: &Client, link: &Link, asking: bool, steps: &[Step], calls: &[Call]) -> Frame {
+    let (mut calls, mut replies) = (calls.iter(), 2);
+    link.allow_import(asking);
+    link.write(|out| {
+        out.raw(&word("MULTI"));
+        for step in steps {
+            match step {
+                Step::Plain { requests, .. } => out.raw(requests),
+                Step::Hidden(request) | Step::Select { request, .. } => out.shared(request),
+                Step::Script { .. } => calls.next().into_iter().for_each(|call| call.encode(link, true, true, out)),
+                Step::Afterwards(_) => continue,
+            }
+            replies += if let Step::Plain { count, .. } = step { *count } else { 1 };
+        }
+        out.raw(&word("EXEC"));
+    });
+    let mut replies = link.expect(Expect::Replies(replies)).frames().await;
+    let last = replies.pop().unwrap_or_default();
+    let redirect = replies.into_iter().find(|reply| client.pool().is_redirect(reply, &link.node));
+    redirect.filter(|_| last.is_error() && !is_unavailable(&last.0)).unwrap_or(last)
+}

@@ -1,0 +1,102 @@
+//! The commands that concern a client's own connection. Each runs with nothing else in flight.
+
+mod access;
+mod client;
+mod clients;
+mod hello;
+mod info;
+mod subscribe;
+mod tracking;
+mod wait;
+
+use std::rc::Rc;
+
+pub use access::not_admitted;
+pub use clients::unblock_own;
+
+use super::client::{Client, ReplyMode};
+use super::{Reply, cluster, transaction};
+use crate::backend::{Identity, is_unavailable};
+use crate::command::{Verb, describe};
+use crate::resp::{Encode, Frame, Protocol, Request, parse_integer};
+
+/// `name` is the command's, in lower case.
+pub async fn run(client: Rc<Client>, verb: Verb, name: &'static str, request: Request) -> Reply {
+    let reply = Box::pin(perform(&client, verb, name, &request)).await.unwrap_or_else(|error| error);
+    if is_unavailable(&reply.0) && matches!(verb, Verb::Auth | Verb::Hello | Verb::Select | Verb::Multi | Verb::Watch) {
+        client.begin_fallout(reply.clone());
+    }
+    client.publish();
+    // Confirmations count as messages, which CLIENT REPLY does not silence.
+    Ok(if client.muted.get() && verb != Verb::Subscribe { Frame::default() } else { reply })
+}
+
+async fn perform(client: &Rc<Client>, verb: Verb, name: &'static str, request: &Request) -> Reply {
+    if !matches!(verb, Verb::Auth | Verb::Hello | Verb::Quit | Verb::Reset | Verb::Info) {
+        client.discover().await?;
+    }
+    match verb {
+        Verb::Auth => access::auth(client, request).await,
+        Verb::Hello => hello::hello(client, request).await,
+        Verb::Select => select(client, request).await,
+        Verb::Reset => reset(client, request).await,
+        Verb::Quit | Verb::Browser => {
+            client.closing.set(true);
+            Ok(Frame::ok_reply())
+        }
+        Verb::Multi => transaction::multi(client, request).await,
+        Verb::Exec => transaction::exec(client, request).await,
+        Verb::Discard => transaction::discard(client, request).await,
+        Verb::Watch => transaction::watch(client, request).await,
+        Verb::Unwatch => transaction::unwatch(client, request).await,
+        Verb::Subscribe => subscribe::change(client, name, request).await,
+        Verb::Monitor => subscribe::monitor(client, request).await,
+        Verb::Wait | Verb::Block => wait::wait(client, request).await,
+        Verb::Client => client::run(client, request).await,
+        Verb::Info => info::info(client, request).await,
+        Verb::Command => describe(&client.channel(), client.protocol(), &client.worker.rulebook(), request).await,
+        Verb::Distrust => {
+            let reply = cluster::ask_everywhere(client, request.raw()).await;
+            client.pool().backend.distrust_copies();
+            reply
+        }
+        Verb::Stick if client.pool().is_cluster() => Err(cluster::not_a_cluster()),
+        Verb::Stick => stick(client, request).await,
+        Verb::Tunnel => {
+            let link = client.pinned().await?;
+            client.pin.stuck.set(true);
+            link.tunnel.set(true);
+            link.write(|out| out.shared(request.raw()));
+            Ok(Frame::default())
+        }
+    }
+}
+
+/// Sends a command that leaves state on its connection, which the client then keeps.
+async fn stick(client: &Client, request: &Request) -> Reply {
+    let reply = client.pinned().await?.ask(request.raw()).await.ok()?;
+    client.pin.stuck.set(true);
+    Ok(reply)
+}
+
+async fn select(client: &Client, request: &Request) -> Reply {
+    let tenant = client.tenant();
+    let reply = tenant.scratch.ask_any(request.raw()).await.ok()?;
+    let database = parse_integer(request.args().at(1)).and_then(|number| number.try_into().ok());
+    let database = database.ok_or_else(|| Frame::from_error("ERR DB index is out of range"))?;
+    client.pin.tell(request.raw()).await?;
+    client.switch(client.worker.services.tenant(Identity { database, ..tenant.identity().clone() }), client.protocol());
+    Ok(reply)
+}
+
+async fn reset(client: &Client, request: &Request) -> Reply {
+    // Awaited, so that its subscriptions are gone by the time the client hears so.
+    let _ = client.pin.tell(request.raw()).await;
+    client.drop_pin();
+    client.signed_in.set(false);
+    client.reply_mode.set(ReplyMode::On);
+    client.muted.set(false);
+    client.switch(client.worker.services.tenant(client.pool().backend.home()), Protocol::Resp2);
+    client.record.details().name.clear();
+    Ok(Frame::build(|out| out.simple(b"RESET")))
+}

@@ -1,0 +1,112 @@
+//! A worker thread, with its own runtime, clients and back-end connections.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use socket2::Socket;
+use tokio::net::{TcpStream, UnixStream};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::spawn_local;
+use tokio_rustls::TlsAcceptor;
+
+use super::client::Client;
+use super::listeners::Arrival;
+use super::proxy::Proxy;
+use super::session;
+use crate::backend::{Channel, Pool, Purpose, Stream};
+use crate::command::Rulebook;
+use crate::origin::{Loader, warm};
+use crate::patterns::{Caller, Services};
+use crate::resp::Protocol;
+
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Worker {
+    pub proxy: Arc<Proxy>,
+    pub services: Rc<Services>,
+    pub loader: Rc<Loader>,
+    /// For checking clients' passwords on.
+    pub passwords: Rc<Channel>,
+    /// Passed from session to session, so that an idle one holds no buffer.
+    pub spare_buffer: Cell<BytesMut>,
+    rulebook: RefCell<Rc<Rulebook>>,
+}
+
+/// The thread drains once the sender is dropped, and the receiver then hears when it has finished.
+pub fn start(proxy: Arc<Proxy>, number: usize) -> io::Result<(mpsc::UnboundedSender<Arrival>, oneshot::Receiver<()>)> {
+    let (sender, arrivals) = mpsc::unbounded_channel();
+    let (finished, ending) = oneshot::channel();
+    std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
+        if let Err(error) = super::on_this_thread(work(proxy, number == 0, arrivals)) {
+            tracing::error!(%error, "cannot start a worker thread");
+            std::process::exit(1);
+        }
+        let _ = finished.send(());
+    })?;
+    Ok((sender, ending))
+}
+
+async fn work(proxy: Arc<Proxy>, runs_warm_jobs: bool, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
+    let pool = Pool::start(proxy.backend.clone(), proxy.metrics.recorder());
+    let worker = Rc::new(Worker {
+        services: Services::new(pool.clone(), proxy.board.clone(), &proxy.settings),
+        loader: Loader::new(proxy.settings.limits.max_origin_response_size),
+        passwords: Channel::new(pool, proxy.backend.home(), Protocol::Resp2, Purpose::Passwords),
+        spare_buffer: Cell::default(),
+        rulebook: RefCell::new(Rc::new(Rulebook::new(proxy.settings.rules.clone()))),
+        proxy,
+    });
+    let rules = spawn_local(worker.clone().follow_rules(runs_warm_jobs));
+    let (alive, mut all_gone) = mpsc::channel::<()>(1);
+    while let Some(Arrival { socket, tls, record }) = arrivals.recv().await {
+        let (client, alive) = (Client::new(worker.clone(), record), alive.clone());
+        spawn_local(async move {
+            match Box::pin(open(&client, socket, tls)).await {
+                Ok(stream) => session::serve(client, stream).await,
+                Err(error) => {
+                    tracing::debug!(client = client.record.endpoints.remote, %error, "a client did not connect")
+                }
+            }
+            drop(alive);
+        });
+    }
+    rules.abort();
+    drop(alive);
+    all_gone.recv().await;
+    worker.loader.idle().await;
+}
+
+async fn open(client: &Client, socket: Socket, tls: bool) -> io::Result<Box<dyn Stream>> {
+    if client.record.endpoints.unix {
+        return Ok(Box::new(UnixStream::from_std(socket.into())?));
+    }
+    let stream = TcpStream::from_std(socket.into())?;
+    if !tls {
+        return Ok(Box::new(stream));
+    }
+    let config = client.worker.proxy.tls.load_full().ok_or(io::ErrorKind::NotFound)?;
+    Ok(Box::new(tokio::time::timeout(TLS_HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await??))
+}
+
+impl Worker {
+    pub fn rulebook(&self) -> Rc<Rulebook> {
+        self.rulebook.borrow().clone()
+    }
+
+    async fn follow_rules(self: Rc<Self>, runs_warm_jobs: bool) {
+        let mut reloads = self.proxy.rules.subscribe();
+        loop {
+            let rules = reloads.borrow_and_update().clone();
+            self.rulebook.replace(Rc::new(Rulebook::new(rules.clone())));
+            let caller = Caller::background(self.services.tenant(self.proxy.backend.home()));
+            tokio::select! {
+                () = warm::run(self.loader.clone(), caller, rules, &self.proxy.warm_jobs), if runs_warm_jobs => {}
+                _ = reloads.changed() => {}
+            }
+        }
+    }
+}
