@@ -28,6 +28,10 @@ fn size(text: &[u8]) -> Result<u64, UnitError> {
     parse_size(&String::from_utf8_lossy(text))
 }
 
+fn parse_time(text: &[u8]) -> Result<Time, UnitError> {
+    Time::parse_in(text, 9)
+}
+
 #[test]
 fn durations_carry_their_units() {
     let same = ["0", "250ms", "1.5s", "1m30s", "2h", "30d", "1w", "1d1h1m1.000000001s", "1.5us", "7ns"];
@@ -51,7 +55,7 @@ fn sizes_are_spelled_as_in_redis_conf() {
 
 #[test]
 fn times_are_seconds_dates_or_rfc_3339() {
-    let respell = |text: &[u8]| Time::parse(text).map(|time| time.to_string());
+    let respell = |text: &[u8]| parse_time(text).map(|time| time.to_string());
     let new_year = [
         "1577836800.000",
         "1.5778368E9",
@@ -65,11 +69,11 @@ fn times_are_seconds_dates_or_rfc_3339() {
     respells(respell, &[("-0.5", "-0.5"), ("-0", "0"), ("0.0000000019", "0.000000001"), ("-1e-99", "-0.000000001")]);
     respells(respell, &[("1969-12-31T23:59:59.9999999999Z", "-0.000000001"), ("2016-12-31T23:59:60Z", "1483228799")]);
     respells(respell, &[("0000-01-01", "-62167219200"), ("9999-12-31T23:59:59Z", "253402300799")]);
-    refuses(Time::parse, &["2020-01-01T00:00:00", "2020-01-01 00:00", "2020-01-01T00:00:00.5"], "offset");
-    refuses(Time::parse, &["1577836800000", "253402300800", "1e99999999999999999999"], "milliseconds");
-    refuses(Time::parse, &["-62167219200.1", "0000-01-01T00:00:00+01:00", "9999-12-31T23:59:59-00:01"], "0000 to 9999");
-    refuses(Time::parse, &["2021-02-29", "2020-13-01", "2020-01-01T24:00:00Z", "2020-01-01T00:00+24:00"], "not exist");
-    refuses(Time::parse, &["", "now", "nan", "1e", "2020-1-1", "2020-01-01T00:00:00.Z", "2020-01-01Z"], "RFC 3339");
+    refuses(parse_time, &["2020-01-01T00:00:00", "2020-01-01 00:00", "2020-01-01T00:00:00.5"], "offset");
+    refuses(parse_time, &["1577836800000", "253402300800", "1e99999999999999999999"], "milliseconds");
+    refuses(parse_time, &["-62167219200.1", "0000-01-01T00:00:00+01:00", "9999-12-31T23:59:59-00:01"], "0000 to 9999");
+    refuses(parse_time, &["2021-02-29", "2020-13-01", "2020-01-01T24:00:00Z", "2020-01-01T00:00+24:00"], "not exist");
+    refuses(parse_time, &["", "now", "nan", "1e", "2020-1-1", "2020-01-01T00:00:00.Z", "2020-01-01Z"], "RFC 3339");
 }
 
 #[test]
@@ -157,7 +161,7 @@ proptest! {
     fn a_time_is_the_same_in_every_spelling(nanos in YEARS, beyond in 0..1000i128, shift in 0..60usize) {
         let time = Time(nanos);
         for text in [time.to_string(), time.rfc3339(), scientific(nanos * 1000 + beyond, 12, shift)] {
-            prop_assert_eq!(Time::parse(text.as_bytes()), Ok(time));
+            prop_assert_eq!(parse_time(text.as_bytes()), Ok(time));
         }
         prop_assert_eq!(Time::parse_in(scientific(nanos, 6, shift).as_bytes(), 6), Ok(time));
         prop_assert!((0..SECOND).contains(&(nanos - Time::from_seconds(time.floor_seconds()).0)));
@@ -173,7 +177,7 @@ proptest! {
         let zone = format!("{}{:02}:{:02}", if offset < 0 { '-' } else { '+' }, offset.abs() / 60, offset.abs() % 60);
         let text = format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}{zone}");
         let seconds = days_since_epoch(year, month, day) * 86_400 + hour * 3600 + (minute - offset) * 60 + second;
-        prop_assert_eq!(Time::parse(text.as_bytes()), Ok(Time(seconds * SECOND)));
+        prop_assert_eq!(parse_time(text.as_bytes()), Ok(Time(seconds * SECOND)));
     }
 
     #[test]

@@ -31,12 +31,8 @@ impl Time {
         }
     }
 
-    /// Parses Unix seconds, RFC 3339 or a date. Digits past the nanosecond are dropped, toward the past.
-    pub fn parse(text: &[u8]) -> Result<Self, UnitError> {
-        Self::parse_in(text, NANO_PLACES)
-    }
-
-    /// As [`Time::parse`], where a number counts units of `10^unit_places` nanoseconds: 6 for milliseconds.
+    /// Parses a Unix time, RFC 3339 or a date. Digits past the nanosecond are dropped, toward the past.
+    /// A number counts units of `10^unit_places` nanoseconds: 6 for milliseconds.
     pub fn parse_in(text: &[u8], unit_places: u32) -> Result<Self, UnitError> {
         Self::read(text, unit_places).map_err(|cause| UnitError::new(text, cause))
     }
@@ -94,7 +90,7 @@ pub enum TimeSpec {
 }
 
 impl TimeSpec {
-    /// Parses what [`Time::parse`] does, and `now`, `now-30d` or `now+1h`.
+    /// Parses what [`Time::parse_in`] does for seconds, and `now`, `now-30d` or `now+1h`.
     pub fn parse(text: &[u8]) -> Result<Self, UnitError> {
         let shift = match text.split_at_checked(3) {
             Some((word, shift)) if word.eq_ignore_ascii_case(b"now") => shift,

@@ -6,7 +6,7 @@ use larder_fuzz::check_refusal;
 use larder_fuzz::units::{Mtime, Time, TimeSpec};
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
-    Time::parse(text).map_or_else(|error| check_refusal(&error), |time| check_time(text, time));
+    Time::parse_in(text, 9).map_or_else(|error| check_refusal(&error), |time| check_time(text, time));
     TimeSpec::parse(text).map_or_else(|error| check_refusal(&error), check_spec);
     Mtime::parse(text).map_or_else(|error| check_refusal(&error), |mtime| check_mtime(text, mtime));
     if let Some(mtime) = Mtime::from_stored(text) {
@@ -20,8 +20,8 @@ fn float(text: &[u8]) -> Option<f64> {
 }
 
 fn check_time(text: &[u8], time: Time) {
-    assert_eq!(Time::parse(time.to_string().as_bytes()), Ok(time));
-    assert_eq!(Time::parse(time.rfc3339().as_bytes()), Ok(time));
+    assert_eq!(Time::parse_in(time.to_string().as_bytes(), 9), Ok(time));
+    assert_eq!(Time::parse_in(time.rfc3339().as_bytes(), 9), Ok(time));
     assert_eq!(Time::parse_in(time.0.to_string().as_bytes(), 0), Ok(time));
     assert_eq!(TimeSpec::parse(text), Ok(TimeSpec::At(time)));
     assert!((Time::from_seconds(time.floor_seconds())..=Time::from_seconds(time.ceil_seconds())).contains(&time));
@@ -32,7 +32,7 @@ fn check_time(text: &[u8], time: Time) {
 
 fn check_spec(spec: TimeSpec) {
     let resolved = spec.resolve(Time::now());
-    assert_eq!(Time::parse(resolved.to_string().as_bytes()), Ok(resolved));
+    assert_eq!(Time::parse_in(resolved.to_string().as_bytes(), 9), Ok(resolved));
     // The clock moves between the two parses, and can carry a shift past the end of the calendar.
     if resolved.rfc3339().as_str() < "9999-12-31T23" {
         assert_eq!(TimeSpec::parse(spec.to_string().as_bytes()), Ok(spec));
