@@ -4,7 +4,7 @@ import subprocess
 import tomllib
 
 from support.larder import ROOT
-from support.resp import as_dict
+from support.resp import as_dict, error
 
 # Each command's arity, and a call whose only key, if it has one, is `k`.
 COMMANDS = {
@@ -36,14 +36,20 @@ def test_command_info_gives_arity_and_key_positions_in_the_order_asked(a):
     assert [unknown, get[:2]] == [None, ["get", 2]]
 
 
-def test_command_docs_describes_each_command(a):
+def has_command_docs(site):
+    """For a server without it redis-cli uses help of its own, which larder's few entries must not replace."""
+    return site.plan.flavour != "redis6"
+
+
+def test_command_docs_describes_each_command(site, a):
     docs = as_dict(a("COMMAND", "DOCS", *COMMANDS))
     assert list(docs) == list(COMMANDS)
     for name, doc in docs.items():
         assert as_dict(doc)["summary"] and as_dict(doc)["arguments"], name
     arguments = [as_dict(argument)["name"].lower() for argument in as_dict(docs["mtget"])["arguments"]]
     assert arguments == ["key", "since", "withmtime"]
-    assert set(as_dict(a("COMMAND", "DOCS"))) >= set(COMMANDS)
+    everything = a("COMMAND", "DOCS")
+    assert set(as_dict(everything)) >= set(COMMANDS) if has_command_docs(site) else everything == error("ERR")
 
 
 def test_command_list_names_them_and_filters_by_pattern(a):
@@ -61,7 +67,7 @@ def test_command_getkeys_finds_the_key(a):
 def test_redis_cli_has_help_for_them(site):
     command = ["redis-cli", f"-{site.protocol}", "-p", str(site.proxies[0].port), "help", "MTGET"]
     output = subprocess.run(command, capture_output=True, text=True, check=True, timeout=20).stdout
-    assert "key since [WITHMTIME]" in output
+    assert ("key since [WITHMTIME]" if has_command_docs(site) else "key arg") in output
 
 
 def test_info_larder_starts_with_the_version(a):

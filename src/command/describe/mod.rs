@@ -81,9 +81,11 @@ async fn before_redis_7<'a>(
 ) -> Option<Frame> {
     match subcommand {
         b"DOCS" if args.skip(2).iter().any(|name| find(name).is_some()) => Some(Frame(command::<&[u8]>(&[]))),
-        b"LIST" if args.len() == 2 => {
+        b"LIST" if args.len() == 2 || args.len() == 5 && args.is(3, "PATTERN") => {
             let all = channel.ask_any(&command(&["COMMAND"])).await.ok().ok()?;
-            Some(Frame(command(&all.children().map(|entry| entry.children().take_one().bytes()).collect::<Vec<_>>())))
+            let pattern = args.get(4).unwrap_or(b"*").to_ascii_lowercase();
+            let names = all.children().map(|entry| entry.children().take_one().bytes());
+            Some(Frame(command(&names.filter(|name| glob::matches(&pattern, name)).collect::<Vec<_>>())))
         }
         _ => None,
     }
