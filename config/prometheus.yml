@@ -1,4 +1,4 @@
-# Scrapes one larder, named as in docker-compose.yml, and evaluates its alerts.
+# Scrapes the proxies of docker-compose.yml, and evaluates their alerts.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s
@@ -9,4 +9,4 @@ rule_files:
 scrape_configs:
   - job_name: larder
     static_configs:
-      - targets: ["larder:9380"]
+      - targets: ["larder:9380", "wallet:9380"]
