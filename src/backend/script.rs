@@ -9,7 +9,7 @@ use sha1::{Digest, Sha1};
 
 use super::layout::{self, Companion, LEDGER};
 use super::{Channel, Link};
-use crate::resp::{Encode, Frame, Outbox};
+use crate::resp::{Encode, Frame, Outbox, parse_integer};
 
 /// A script of `lua/`, put together on first use.
 macro_rules! script {
@@ -166,6 +166,14 @@ impl Call {
     /// Another script's call on the same keys.
     pub fn same_keys(&self, script: Arc<Script>) -> Self {
         Self { keys: self.keys.clone(), ..Self::new(script, self.slot, Ledger::Unused) }
+    }
+
+    /// The key or series that the call is about.
+    pub fn subject(&self) -> &[u8] {
+        let encoded = self.keys.bytes.strip_prefix(b"$").unwrap_or_default();
+        let mut parts = encoded.splitn(2, |&byte| byte == b'\n');
+        let length = parts.next().and_then(|line| parse_integer(line.trim_ascii_end())).unwrap_or(0);
+        parts.next().and_then(|rest| rest.get(..length as usize)).unwrap_or_default()
     }
 
     pub fn key(&mut self, key: &[u8]) -> &mut Self {

@@ -4,13 +4,11 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use tokio::sync::Notify;
 
 use super::board::{Place, place};
 use super::{Content, HeldLeases, Result, Tenant};
-use crate::backend::layout::pack;
-use crate::backend::{Call, Channel, Ledger, Link, Ticket, script};
+use crate::backend::{Call, Channel, Ledger, Link, Ticket};
 use crate::metrics::{Gauge, Recorder, Timer};
 use crate::near::Scope;
 use crate::resp::{Frame, Frames, Protocol};
@@ -185,31 +183,6 @@ impl Caller {
                 (deferred.reply.frame().await, None)
             }
             delivery => channel.run(call, matches!(delivery, Delivery::Pipelined)).await,
-        }
-    }
-
-    /// On a Cluster, reads what a call in a transaction will need of the ledger, since it cannot ask later.
-    pub async fn inform_for_transaction(&self, call: &mut Call) -> Result<()> {
-        if matches!(call.ledger, Ledger::Wanted) {
-            let found = self.run_once(&call.same_keys(script!("tags_of"))).await?;
-            let tags = [&call.tags, found.text()].concat();
-            call.ledger = Ledger::TransactionSnapshot(self.snapshot(&tags, call.may_start_ledger).await?);
-        }
-        Ok(())
-    }
-
-    async fn snapshot(&self, tags: &[u8], may_start_ledger: bool) -> Result<Bytes> {
-        let mut call = Call::on_ledger(script!("snapshot"));
-        call.arg(tags).flag(may_start_ledger);
-        match self.channel().run(&call, false).await.0.ok() {
-            Ok(snapshot) => Ok(snapshot.bytes()),
-            // Without the ledger's shard a lease can still be granted. Its token stores no tagged value.
-            Err(error) if tags.is_empty() && !error.is_error_with("NOPERM") => {
-                let mut lost = Vec::new();
-                (0..4).for_each(|_| pack(&mut lost, b"0"));
-                Ok(lost.into())
-            }
-            Err(error) => Err(error),
         }
     }
 }

@@ -10,6 +10,7 @@ pub mod lease;
 pub mod memo;
 pub mod mtime;
 pub mod plain;
+mod snapshot;
 pub mod tags;
 mod tenant;
 mod token;

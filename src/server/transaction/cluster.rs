@@ -64,15 +64,9 @@ pub async fn watch(client: &Client, request: &Request) -> Reply {
 
 /// Gives the back end's reply to `EXEC`.
 pub(super) async fn exec(client: &Client, transaction: &Transaction, watch: Option<Box<Watch>>) -> Reply {
-    let (caller, mut calls) = (Caller::background(transaction.tenant.clone()), Vec::new());
-    for step in &transaction.steps {
-        if let Step::Script { deferred, .. } = step
-            && let Some(mut call) = deferred.call.take()
-        {
-            caller.inform_for_transaction(&mut call).await?;
-            calls.push(call);
-        }
-    }
+    let call_of = |step: &Step| if let Step::Script { deferred, .. } = step { deferred.call.take() } else { None };
+    let mut calls: Vec<Call> = transaction.steps.iter().filter_map(call_of).collect();
+    Caller::background(transaction.tenant.clone()).inform_for_transaction(&mut calls).await?;
     let (steps, calls) = (&transaction.steps[..], &calls[..]);
     let Some(watch) = watch else {
         let attempt = |node, asking| async move {
