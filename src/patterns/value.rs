@@ -12,6 +12,9 @@ use crate::units::Mtime;
 /// The keys of a script that stores or leases, after the key itself.
 pub const COMPANIONS: &[Companion] = &[Companion::Note, Companion::Lease, Companion::Fence];
 
+/// Of a larger value that its reader already holds, only the mtime is copied.
+const LARGEST_UNWANTED: usize = 2048;
+
 #[derive(Clone)]
 pub struct Value {
     /// None in a copy of a value too large to keep, which still knows its mtime.
@@ -75,7 +78,8 @@ pub async fn read(caller: &Caller, key: &[u8], suffices: impl Fn(&Value) -> bool
         match &value {
             Some(value) => {
                 // A copy of its own, so that it does not keep a whole read buffer alive.
-                let bytes = value.bytes.as_deref().filter(|bytes| bytes.len() <= largest).map(Bytes::copy_from_slice);
+                let wanted = value.len <= if suffices(value) { largest.min(LARGEST_UNWANTED) } else { largest };
+                let bytes = value.bytes.as_deref().filter(|_| wanted).map(Bytes::copy_from_slice);
                 let (size, tagged) =
                     (bytes.as_ref().map_or(0, Bytes::len), Tagged::new(tags.text(), epoch, birth, checked));
                 fill.keep(Content::Value(Value { bytes, ..*value }), size, ttl, tagged, link);

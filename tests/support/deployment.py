@@ -19,6 +19,7 @@ class Plan:
     protocols: tuple = (2, 3)
     flavour: str = "system"
     flags: tuple = ()
+    threads: int = 2
 
     def backend(self):
         match self.kind:
@@ -55,7 +56,9 @@ class Deployment(ExitStack):
             if self.backend:
                 started.enter_context(self.backend)
             self.proxies = [
-                started.enter_context(Larder("--threads", 2, *self.plan.flags, backend=self.backend, **self._options))
+                started.enter_context(
+                    Larder("--threads", self.plan.threads, *self.plan.flags, backend=self.backend, **self._options)
+                )
                 for _ in range(2 if self.backend else 1)
             ]
             for proxy in self.proxies:

@@ -1,0 +1,34 @@
+"""The ways to read a key through the near cache, and to know that a read came from there."""
+
+import pytest
+
+from support.waiting import wait_until
+
+READERS = {
+    "MTGET": lambda client, key="k": client("MTGET", key, 0),
+    "MEMOGET": lambda client, key="k": client("MEMOGET", key, "WAIT", 0, "LEASE", "1ms")[1],
+    "GET": lambda client, key="k": client("GET", key),
+    "MGET": lambda client, key="k": client("MGET", key, "k-absent")[0],
+}
+every_reader = pytest.mark.parametrize("read", READERS.values(), ids=READERS)
+
+
+def near_hits(client):
+    return int(client.info("larder")["near_cache_hits"])
+
+
+def is_near_hit(client, read):
+    before = near_hits(client)
+    read()
+    return near_hits(client) > before
+
+
+def heat(client, read):
+    """Reads until the near cache answers, and gives what it says."""
+    wait_until(lambda: is_near_hit(client, read), "the near cache answers")
+    return read()
+
+
+def scripts_run(redis):
+    counts = redis.command_counts()
+    return counts.get("evalsha", 0) + counts.get("eval", 0)

@@ -1,0 +1,125 @@
+"""What the near cache spares Redis, in each mode, and within what bounds."""
+
+from near.reads import every_reader, heat, is_near_hit, near_hits, scripts_run
+from support.larder import Larder
+from support.redis_server import Redis
+from support.relay import Relay
+from support.waiting import wait_until
+
+
+@every_reader
+def test_a_hot_read_costs_redis_only_a_ping(near, read):
+    a = near.connect()
+    a("SET", "k", "v")
+    heat(a, lambda: read(a))
+    near.direct("CONFIG", "RESETSTAT")
+    assert [read(a) for _ in range(20)] == ["v"] * 20
+    counts = near.backend.command_counts()
+    assert counts["ping"] == 20
+    assert not {"get", "mget", "eval", "evalsha"} & set(counts)
+
+
+def test_one_ping_serves_a_whole_pipeline(near):
+    a = near.connect()
+    a("SET", "k", "v")
+    heat(a, lambda: a("MTGET", "k", 0))
+    near.direct("CONFIG", "RESETSTAT")
+    assert a.pipeline(*[["MTGET", "k", 0], ["MEMOGET", "k"]] * 8) == ["v", ["hit", "v", None]] * 8
+    assert near.backend.command_counts()["ping"] == 1
+
+
+def test_keys_outside_the_prefix_are_forwarded(near):
+    a = near.connect()
+    a("MSET", "k", "v", "other", "w")
+    heat(a, lambda: a("GET", "k"))
+    for command in [["GET", "other"], ["MGET", "k", "other"]] * 2:
+        assert not is_near_hit(a, lambda command=command: a(*command))
+
+
+def test_concurrent_misses_make_one_request(start):
+    redis = start(Redis())
+    relay = start(Relay(redis.port))
+    larder = start(Larder("--threads", 1, backend=relay))
+    clients = [start(larder.client()) for _ in range(20)]
+    heat(clients[0], lambda: clients[0]("MTGET", "connected", 0))
+    redis("SET", "k", "v")
+    before, commands = scripts_run(redis), int(larder.info()["commands"])
+    relay.hold()
+    for client in clients:
+        client.send("MTGET", "k", 0)
+    wait_until(lambda: int(larder.info()["commands"]) > commands + len(clients), "all the reads have arrived")
+    relay.release()
+    assert [client.read() for client in clients] == ["v"] * 20
+    assert scripts_run(redis) == before + 1
+
+
+def test_a_scan_stays_within_the_size_and_leaves_hot_keys_hot(start):
+    larder = start(Larder("--threads", 1, "--near-cache-size", "256kb", backend=start(Redis())))
+    a, hot, cold = start(larder.client()), range(20), range(20, 1500)
+    a.pipeline(*[["SET", key, "x" * 1000] for key in [*hot, *cold]])
+    for keys in (hot, hot, hot, cold):
+        a.pipeline(*[["MTGET", key, 0] for key in keys])
+    assert 128 * 1024 < int(larder.info()["near_cache_bytes"]) <= 256 * 1024
+    before = near_hits(a)
+    a.pipeline(*[["MTGET", key, 0] for key in hot])
+    assert near_hits(a) - before == len(hot)
+
+
+def test_unchanged_reads_of_large_values_are_hits_without_room_for_the_values(start):
+    larder = start(Larder("--threads", 1, "--near-cache-size", "1mb", backend=start(Redis())))
+    a, value, keys = start(larder.client()), "x" * 65536, range(64)
+    a.pipeline(*[["MTSET", key, value, 5] for key in keys])
+    assert a.pipeline(*[["MTGET", key, 5] for key in keys]) == [None] * len(keys)
+    before = near_hits(a)
+    assert a.pipeline(*[["MTGET", key, 5] for key in keys]) == [None] * len(keys)
+    assert near_hits(a) - before == len(keys)
+    assert [a("MTGET", 0, 4), a("MEMOGET", 1)] == [value, ["hit", value, None]]
+
+
+def test_relaxed_hits_need_no_round_trip_until_the_heartbeat_is_a_second_late(start):
+    redis = start(Redis())
+    relay = start(Relay(redis.port))
+    a = start(start(Larder("--threads", 1, "--near-cache", "relaxed", backend=relay)).client())
+    redis("SET", "k", "old")
+    heat(a, lambda: a("MTGET", "k", 0))
+    redis("CONFIG", "RESETSTAT")
+    assert [a("MTGET", "k", 0) for _ in range(200)] == ["old"] * 200
+    assert redis.command_counts().get("ping", 0) < 100
+
+    relay.hold()
+    redis("SET", "k", "new")
+
+    def stops_serving():
+        a.send("MTGET", "k", 0)
+        return a.is_silent(1.2) or a.read() != "old"
+
+    wait_until(stops_serving, "the copy is no longer served", timeout=5)
+    relay.release()
+    assert a.read() == "new"
+
+
+def test_a_relaxed_client_sees_its_own_writes(start):
+    a = start(start(Larder("--near-cache", "relaxed", backend=start(Redis()))).client())
+    for number in range(100):
+        a("MEMOSET", "k", "*", number, "TAG", "t")
+        assert [a("MTGET", "k", 0), a("MTGET", "k", 0)] == [str(number)] * 2
+        a(*(["INVALIDATE", "t"] if number % 2 else ["DEL", "k"]))
+        assert a("MTGET", "k", 0) is None
+
+
+def test_off_keeps_nothing_and_asks_for_no_tracking(start):
+    redis = start(Redis())
+    a = start(start(Larder("--near-cache", "off", "--cache-prefix", "k", backend=redis)).client())
+    a("SET", "k", "v")
+    assert a.pipeline(*[["MTGET", "k", 0], ["GET", "k"]] * 3) == ["v"] * 6
+    assert [near_hits(a), redis.info("clients")["tracking_clients"]] == [0, "0"]
+
+
+@every_reader
+def test_without_tracking_reads_still_work_and_the_log_says_so_once(start, read):
+    redis = start(Redis("user default on nopass ~* &* +@all -client|tracking"))
+    larder = start(Larder("--threads", 2, "--cache-prefix", "k", backend=redis))
+    for number in range(4):
+        redis("SET", "k", number)
+        assert read(start(larder.client())) == str(number)
+    assert larder.log.count("without the near cache") == 1
