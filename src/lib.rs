@@ -14,6 +14,8 @@ mod resp;
 mod server;
 mod units;
 
+#[cfg(fuzzing)]
+pub use command::trial::Trial;
 pub use server::main;
 
 /// Makes a property test try the same cases on every run.

@@ -7,6 +7,8 @@ mod hot;
 mod redis;
 mod rulebook;
 mod table;
+#[cfg(any(test, fuzzing))]
+pub mod trial;
 
 pub use catalog::{Own, Spec};
 pub use describe::describe;

@@ -1,4 +1,4 @@
-//! larder's parsers, included by path: the crate exports nothing, and they build without most of its dependencies.
+//! larder's parsers, included by path because the crate does not export them.
 
 #[path = "../../../src/resp/mod.rs"]
 pub mod resp;
