@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use socket2::Socket;
 use tokio::net::{TcpStream, UnixStream};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_local;
 use tokio_rustls::TlsAcceptor;
 
@@ -61,26 +61,31 @@ async fn work(proxy: Arc<Proxy>, runs_warm_jobs: bool, mut arrivals: mpsc::Unbou
         proxy,
     });
     let rules = spawn_local(worker.clone().follow_rules(runs_warm_jobs));
-    let (alive, mut all_gone) = mpsc::channel::<()>(1);
+    // Each client's task holds a receiver, so this also tells when the last has gone.
+    let draining = watch::Sender::new(());
     while let Some(Arrival { socket, tls, record }) = arrivals.recv().await {
-        let (client, alive) = (Client::new(worker.clone(), record), alive.clone());
+        let (client, mut draining) = (Client::new(worker.clone(), record), draining.subscribe());
         spawn_local(async move {
-            match Box::pin(open(&client, socket, tls)).await {
+            match Box::pin(open(&client, socket, tls, &mut draining)).await {
                 Ok(stream) => session::serve(client, stream).await,
                 Err(error) => {
                     tracing::debug!(client = client.record.endpoints.remote, %error, "a client did not connect")
                 }
             }
-            drop(alive);
         });
     }
     rules.abort();
-    drop(alive);
-    all_gone.recv().await;
+    draining.send_replace(());
+    draining.closed().await;
     worker.loader.idle().await;
 }
 
-async fn open(client: &Client, socket: Socket, tls: bool) -> io::Result<Box<dyn Stream>> {
+async fn open(
+    client: &Client,
+    socket: Socket,
+    tls: bool,
+    draining: &mut watch::Receiver<()>,
+) -> io::Result<Box<dyn Stream>> {
     if client.record.endpoints.unix {
         return Ok(Box::new(UnixStream::from_std(socket.into())?));
     }
@@ -89,7 +94,11 @@ async fn open(client: &Client, socket: Socket, tls: bool) -> io::Result<Box<dyn 
         return Ok(Box::new(stream));
     }
     let config = client.worker.proxy.tls.load_full().ok_or(io::ErrorKind::NotFound)?;
-    Ok(Box::new(tokio::time::timeout(TLS_HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(stream)).await??))
+    tokio::select! {
+        stream = tokio::time::timeout(TLS_HANDSHAKE_TIMEOUT, TlsAcceptor::from(config).accept(stream)) => Ok(Box::new(stream??)),
+        // It has sent no command yet, so there is nothing to finish.
+        _ = draining.changed() => Err(io::Error::other("larder is draining")),
+    }
 }
 
 impl Worker {
