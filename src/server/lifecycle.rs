@@ -25,14 +25,15 @@ const OTHER_FILES_PER_THREAD: u64 = 16;
 pub async fn serve(settings: Settings) -> io::Result<()> {
     let mut stop = Stop([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
     let hangup = signal(SignalKind::hangup())?;
-    let mut listeners = Vec::new();
-    for listen in &settings.listen {
-        listeners.push(Listener::bind(listen).await?);
-    }
+    // First, so that whoever finds a client port open finds this one open too.
     let mut admin_listener = None;
     if let Some(address) = &settings.admin_listen {
         let refused = |error| io::Error::other(format!("cannot listen on {address} (admin-listen): {error}"));
         admin_listener = Some(bind_tcp(address).await.map_err(refused)?);
+    }
+    let mut listeners = Vec::new();
+    for listen in &settings.listen {
+        listeners.push(Listener::bind(listen).await?);
     }
 
     config::init_logging(&settings);
