@@ -135,9 +135,7 @@ impl Executor {
         } else if args.len() != 3 {
             return Err(wrong_arity("larder|explain"));
         } else {
-            let rule = self.rulebook.rules.key_rule(args.at(2)).map(|rule| &rule.namespace);
-            let rule = rule.or(self.rulebook.rules.series_rule(args.at(2)).map(|rule| &rule.namespace));
-            explain::explain(&self.caller, args.at(2), rule, out).await?;
+            explain::explain(&self.caller, args.at(2), &self.rulebook.rules, out).await?;
         }
         Ok(Outcome::Ok)
     }
