@@ -114,8 +114,9 @@ impl Collector for Scrape {
     }
 }
 
-/// The pairs that have happened. Overall, a read's common outcomes and every error also start at zero, because `rate()`
-/// misses the first increase of a series that appears with it.
+/// The pairs that have happened. A read's common outcomes and every error also start at zero, because `rate()` misses
+/// the first increase of a series that appears with it, and a hit rate without a series of hits is blank rather than 0.
+/// Under a rule, that holds for the commands that it has seen.
 fn outcome_series<'a>(outcomes: &'a Outcomes, rule: Option<&'a str>) -> impl Iterator<Item = (Labels<'a>, u64)> {
     let starts_at_zero = |pattern, outcome| {
         matches!(
@@ -125,9 +126,11 @@ fn outcome_series<'a>(outcomes: &'a Outcomes, rule: Option<&'a str>) -> impl Ite
                 | (_, Outcome::Error)
         )
     };
+    let is_listed =
+        move |pattern| rule.is_none() || outcomes.iter().any(|(seen, _, count)| seen == pattern && count > 0);
     outcomes
         .iter()
-        .filter(move |&(pattern, outcome, count)| count > 0 || (rule.is_none() && starts_at_zero(pattern, outcome)))
+        .filter(move |&(pattern, outcome, count)| count > 0 || (starts_at_zero(pattern, outcome) && is_listed(pattern)))
         .map(move |(pattern, outcome, count)| {
             let mut labels = Labels::from_iter(rule.map(|rule| ("rule", rule)));
             labels.extend([("command", pattern.name()), ("outcome", outcome.name())]);

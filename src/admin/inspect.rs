@@ -34,7 +34,10 @@ pub struct Node {
 }
 
 pub struct Lease {
+    /// The key, or the start of a long one.
     pub key: Vec<u8>,
+    /// The whole key's length.
+    pub length: usize,
     pub database: u32,
     /// `None` when the lease is held through another proxy.
     pub remaining: Option<Duration>,

@@ -101,7 +101,7 @@ struct LeaseRow {
 impl From<&Lease> for LeaseRow {
     fn from(lease: &Lease) -> Self {
         Self {
-            key: key_text(&lease.key, lease.key.len()),
+            key: key_text(&lease.key, lease.length),
             database: lease.database,
             remaining_seconds: lease.remaining.map(|remaining| remaining.as_secs_f64()),
             waiters: lease.waiters,

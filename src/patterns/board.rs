@@ -12,11 +12,11 @@ const LEASES_KEPT: usize = 8192;
 const LEASES_PER_CLIENT: usize = 1024;
 const NAME_KEPT: usize = 256;
 
-/// A database and a key, cut short if it is long.
-pub type Place = (u32, Vec<u8>);
+/// A database, a key that is cut short if it is long, and its whole length.
+pub type Place = (u32, Vec<u8>, usize);
 
 pub fn place(database: u32, key: &[u8]) -> Place {
-    (database, key[..key.len().min(NAME_KEPT)].to_vec())
+    (database, key[..key.len().min(NAME_KEPT)].to_vec(), key.len())
 }
 
 struct Terms {

@@ -106,7 +106,7 @@ fn overview(proxy: &Proxy) -> Overview {
         threads: proxy.settings.threads,
         uptime: proxy.started.elapsed(),
         leases: leases
-            .map(|((database, key), (remaining, waiters))| Lease { key, database, remaining, waiters })
+            .map(|((database, key, length), (remaining, waiters))| Lease { key, length, database, remaining, waiters })
             .collect(),
         warm_jobs: warm_jobs
             .map(|job| WarmJob { name: job.name, last_run: job.last_run, duration: job.duration, error: job.error })

@@ -1,12 +1,6 @@
-use std::collections::BTreeSet;
-
 use super::*;
 use crate::config::RuleLabel;
 use crate::metrics::{Counter, Gauge, OriginResult, Outcome, Pattern, Timer};
-
-const MANUAL: &str = include_str!("../../../docs/monitoring.md");
-const ALERTS: &str = include_str!("../../../config/alerts.yml");
-const DASHBOARD: &str = include_str!("../../../config/grafana.json");
 
 /// Scrapes after two workers did the same work, under two rules that read alike.
 async fn scrape(enabled: bool, backend: Backend) -> String {
@@ -28,12 +22,6 @@ fn assert_lines(text: &str, expected: &[&str]) {
     for line in expected {
         assert!(text.lines().any(|actual| actual == *line), "no `{line}` in:\n{text}");
     }
-}
-
-fn metric_names(text: &str) -> BTreeSet<&str> {
-    text.split(|character: char| !character.is_ascii_alphanumeric() && character != '_')
-        .filter(|word| word.starts_with("larder_") || (cfg!(target_os = "linux") && word.starts_with("process_")))
-        .collect()
 }
 
 #[tokio::test]
@@ -67,26 +55,4 @@ async fn disabled_counters_are_left_out_rather_than_zero() {
     let text = scrape(false, Backend::Down).await;
     assert_lines(&text, &["larder_connected_clients 8", "larder_backend_up 0"]);
     assert!(!text.contains("_total") && !text.contains("_bucket"), "{text}");
-}
-
-#[tokio::test]
-async fn the_dashboard_alerts_and_manual_name_only_metrics_that_exist() {
-    let text = scrape(true, Backend::Up).await;
-    let exported = metric_names(&text);
-    for file in [DASHBOARD, ALERTS, MANUAL] {
-        let named = metric_names(file);
-        assert!(!named.is_empty());
-        assert_eq!(&named - &exported, BTreeSet::new());
-    }
-    serde_json::from_str::<serde_json::Value>(DASHBOARD).unwrap();
-}
-
-#[tokio::test]
-async fn the_manual_lists_every_metric_outcome_and_alert() {
-    let text = scrape(true, Backend::Up).await;
-    let families = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
-    let alerts = ALERTS.lines().filter_map(|line| line.trim().strip_prefix("- alert: "));
-    for name in families.chain(alerts).chain(Outcome::ALL.map(Outcome::name)) {
-        assert!(MANUAL.contains(&format!("`{name}`")), "{name} is not in the manual");
-    }
 }

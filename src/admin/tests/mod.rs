@@ -29,7 +29,7 @@ impl Inspect for Backend {
     }
 
     fn overview(&self) -> Overview {
-        let lease = |waiters| Lease { key: b"held\xff".into(), database: 0, remaining: None, waiters };
+        let lease = |waiters| Lease { key: b"held\xff".into(), length: 5, database: 0, remaining: None, waiters };
         let job =
             |last_run, error| WarmJob { name: "likes:kristoff".into(), last_run, duration: Duration::ZERO, error };
         let ran = Some(UNIX_EPOCH + Duration::from_secs(1_700_000_000));
