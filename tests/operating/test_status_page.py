@@ -1,0 +1,121 @@
+"""The status page, in a real browser."""
+
+import pytest
+
+from contract.steps import LONG, hit, take_lease
+from support.browser import Browser
+from support.cluster import Cluster
+from support.larder import Larder
+from support.ports import HOST
+from support.redis_server import Redis
+from support.waiting import wait_until
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with Browser() as browser:
+        yield browser
+
+
+@pytest.fixture
+def visit(browser):
+    def visit(larder):
+        browser.open(f"http://{HOST}:{larder.admin_port}/")
+
+    yield visit
+    assert browser.seen("Runtime.exceptionThrown") == []
+    browser.open("about:blank")
+
+
+def shows(browser, selector, *words):
+    """Waits until one element that matches holds all the words."""
+
+    def found():
+        return any(all(word in text for word in words) for text in browser.texts(selector))
+
+    try:
+        wait_until(found, f"{selector} shows {words}", timeout=30)
+    except AssertionError as failure:
+        failure.add_note(f"it shows {browser.texts(selector)}")
+        raise
+
+
+def test_the_page_follows_traffic_leases_and_warm_jobs_and_loads_nothing_from_elsewhere(start, browser, visit, origin):
+    redis = start(Redis())
+    jobs = "".join(f"[[warm]]\nkeys = ['page:{name}']\nevery = '1h'\n" for name in ("home", "500"))
+    larder = start(Larder(backend=redis, config=origin.rule + jobs, admin=True))
+    visit(larder)
+    shows(browser, "#summary", "No commands yet")
+    shows(browser, "#topology", redis.address, "standalone")
+    shows(browser, "#warm-jobs tr", "page:home", "ok")
+    shows(browser, "#warm-jobs tr", "page:500", "failed")
+
+    token, waiters = take_lease(larder, "report"), [start(larder.client()) for _ in range(3)]
+    for waiter in waiters:
+        waiter.send("MEMOGET", "report", "WAIT", LONG)
+    shows(browser, "#leases", "report", "1 load in progress, 3 callers waiting")
+    assert larder("MEMOSET", "report", token, "v") == 1
+    assert [larder("MEMOGET", "page:home") for _ in range(6)] == [hit("home")] * 6
+    shows(browser, "#tile-hits", "90%", "of 10 reads")
+    shows(browser, "#tile-loads", "3")
+    shows(browser, "#leases", "Nothing is being loaded")
+    shows(browser, "#rules tr", "page:{name}", "100%")
+    shows(browser, "#hot-keys tr", "page:home")
+    shows(browser, "#summary", "the cache answered")
+    assert (
+        browser.evaluate("[...document.querySelectorAll('.line')].filter(line => line.getAttribute('d')).length") == 5
+    )
+
+    requested = {request["request"]["url"].split("/")[2] for request in browser.seen("Network.requestWillBeSent")}
+    assert requested == {f"{HOST}:{larder.admin_port}"}
+    assert browser.seen("Log.entryAdded") == []
+
+
+def test_keys_are_shown_as_text_whatever_bytes_they_hold(start, browser, visit):
+    markup = "<img src=x onerror=\"document.title='broken'\"></td><script>document.title='broken'</script>&amp;"
+    shown = {
+        markup.encode(): markup,
+        b"\x00\xff\r\n\x1b[31m": r"\x00\xff\r\n\x1b[31m",
+        "東京:\u202eyek".encode(): r"東京:\xe2\x80\xaeyek",
+        b"k" * 100_000: "k" * 256 + "… (100000 bytes)",
+    }
+    larder = start(Larder(admin=True))
+    visit(larder)
+    for key in shown:
+        take_lease(larder, key)
+
+    def listed(section):
+        for key in shown:
+            larder("MTGET", key, 0)
+        return sorted(browser.texts(f"{section} code")) == sorted(shown.values())
+
+    wait_until(lambda: listed("#leases") and listed("#hot-keys"), "both tables list the keys", timeout=30)
+    assert browser.evaluate("[document.title, document.querySelectorAll('main img, main script').length]") == [
+        "larder",
+        0,
+    ]
+    assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_the_page_says_when_the_back_end_or_larder_is_gone(start, browser, visit):
+    redis = start(Redis())
+    larder = start(Larder(backend=redis, admin=True))
+    visit(larder)
+    shows(browser, "#state", "Ready")
+    redis.kill()
+    shows(browser, "#problem", "not ready", redis.address)
+    larder.kill()
+    shows(browser, "#state", "Disconnected")
+    redis.start()
+    larder.start()
+    shows(browser, "#state", "Ready")
+    assert browser.texts("#problem") == []
+
+
+def test_a_cluster_is_listed_with_its_slots_even_without_metrics(start, browser, visit):
+    cluster = start(Cluster())
+    visit(start(Larder("--metrics", "no", backend=cluster, admin=True)))
+    for node in cluster.primaries:
+        shows(browser, "#topology tr", node.address)
+    assert sum(map(int, browser.texts("#topology td:last-child"))) == 16384
+    shows(browser, "#summary", "Metrics are turned off")
