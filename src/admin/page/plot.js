@@ -27,18 +27,33 @@ function roundUp(value) {
   return power * ([1, 2, 3, 4, 6, 8].find((step) => step * power >= value) ?? 10);
 }
 
+/** A scale has three marks, from the top down, and gives a value's share of the height. */
+function linearScale(values, top = roundUp(Math.max(0, ...values) || 1)) {
+  return { marks: [top, top / 2, 0], share: (value) => value / top };
+}
+
+/** Spans an even number of powers of ten, so that the middle mark is one too. */
+function logScale(values) {
+  const powers = values.filter((value) => value > 0).map(Math.log10);
+  if (powers.length === 0) return linearScale(values);
+  const top = Math.ceil(Math.max(...powers));
+  const half = Math.max(1, Math.ceil((top - Math.min(...powers)) / 2));
+  const share = (value) => Math.max(0, 1 - (top - Math.log10(value)) / (2 * half));
+  return { marks: [top, top - half, top - 2 * half].map((power) => Number(`1e${power}`)), share };
+}
+
 /** Splits values at their nulls into runs of [x, y], so that a second without data is a gap and not a zero. */
-function runs(values, width, top) {
+function runs(values, width, scale) {
   const found = [[]];
   values.forEach((value, index) => {
     if (value === null) found.push([]);
-    else found.at(-1).push([width - (values.length - 1 - index), HEIGHT * (1 - value / top)]);
+    else found.at(-1).push([width - (values.length - 1 - index), HEIGHT * (1 - scale.share(value))]);
   });
   return found.filter((run) => run.length > 0);
 }
 
-function paths(values, width, top, series) {
-  const found = runs(values, width, top);
+function paths(values, width, scale, series) {
+  const found = runs(values, width, scale);
   // Each line starts at its first point twice, which draws a lone point as a dot.
   const line = found.map((run) => `M${run[0]}L${run.join(" ")}`);
   const area = found.map((run) => `M${run[0][0]},${HEIGHT}L${run.join(" ")}V${HEIGHT}Z`);
@@ -54,13 +69,13 @@ function recentMean(values) {
 }
 
 /**
- * Redraws `section` below its heading. `series` maps each line's label to its values; `top` fixes the scale, and
- * `empty` is shown when every value is null.
+ * Redraws `section` below its heading. `series` maps each line's label to its values; `top` fixes the scale, `log`
+ * keeps one spike from flattening the rest, and `empty` is shown when every value is null.
  */
-export function plot(section, series, { format, top, empty = "No data yet" }) {
+export function plot(section, series, { format, top, log, empty = "No data yet" }) {
   const lines = Object.entries(series);
   const known = Object.values(series).flat().filter((value) => value !== null);
-  const scale = top ?? roundUp(Math.max(0, ...known) || 1);
+  const scale = log ? logScale(known) : linearScale(known, top);
   const minutes = Math.max(1, Math.ceil(lines[0][1].length / 60));
   const width = minutes * 60 - 1;
 
@@ -77,7 +92,7 @@ export function plot(section, series, { format, top, empty = "No data yet" }) {
   const figure = element(
     "figure",
     "",
-    labels("y-axis", known.length > 0 ? [format(scale), format(scale / 2), "0"] : []),
+    labels("y-axis", known.length > 0 ? scale.marks.map((mark) => (mark === 0 ? "0" : format(mark))) : []),
     known.length > 0 ? svg : element("p", "note", empty),
     labels("x-axis", [`${minutes} min ago`, "now"]),
   );

@@ -53,7 +53,8 @@ function showPlots({ history }) {
   const hitRates = history.map((point) => hitRate(point.hits, point.misses));
   plot(byId("plot-commands"), { now: of("commands") }, { format: count });
   plot(byId("plot-hits"), { now: hitRates }, { format: percent, top: 1, empty: "No cache reads" });
-  plot(byId("plot-latency"), { median: of("p50"), p99: of("p99") }, { format: duration, empty: "No requests" });
+  const latencies = { median: of("p50"), p99: of("p99") };
+  plot(byId("plot-latency"), latencies, { format: duration, log: true, empty: "No requests" });
   plot(byId("plot-loads"), { now: of("loads_avoided") }, { format: count });
 }
 
@@ -126,7 +127,8 @@ function showWarmJobs({ warm_jobs }) {
 }
 
 function showTopology({ backend, topology, nodes, totals }) {
-  const rows = nodes.map(({ address, slots }) => [code(address), topology === "cluster" ? String(slots) : NONE]);
+  const rows = nodes.map(({ address, slots }) => [code(address), topology === "cluster" ? String(slots) : ""]);
+  setText(byId("topology").querySelector("th:last-child"), topology === "cluster" ? "Slots" : "");
   const remote = [backend, topology, plural(totals.backend_connections, "connection")].join(" · ");
   showTable("topology", rows, topology === "embedded" ? "The embedded store, inside this process." : remote);
 }
