@@ -58,7 +58,7 @@ impl Connection {
                 .ask_one(auth_request(credentials))
                 .await?
                 .ok()
-                .map_err(|error| io::Error::other(error.string()))?;
+                .map_err(|error| io::Error::other(refusal_of_auth(&error)))?;
         }
         Ok(connection)
     }
@@ -105,6 +105,12 @@ pub fn auth_request(credentials: &Credentials) -> Bytes {
         Some(user) => command(&[b"AUTH", &user[..], credentials.password.expose()]),
         None => command(&[b"AUTH", credentials.password.expose()]),
     }
+}
+
+/// Without what the server quotes: one that does not know `AUTH` repeats its arguments.
+pub fn refusal_of_auth(error: &Frame) -> String {
+    let text = error.string();
+    text.split_once(['\'', '`', '"']).map_or(text.clone(), |(start, _)| format!("{start}AUTH"))
 }
 
 pub fn timed_out(limit: Duration) -> io::Error {

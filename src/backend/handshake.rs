@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Once;
 use std::sync::atomic::Ordering;
 
-use super::connection::{Connection, auth_request, timed_out};
+use super::connection::{Connection, auth_request, refusal_of_auth, timed_out};
 use super::{Backend, Node, Shape, Topology, cluster, unavailable};
 use crate::config::Credentials;
 use crate::resp::{Frame, Protocol, command};
@@ -78,17 +78,21 @@ async fn greet(
     let Some(identity) = wanted.identity else { return Ok(Ok(Facts::default())) };
     let home = backend.settings.credentials.as_ref();
     let guest = identity.credentials.as_ref().filter(|&credentials| Some(credentials) != home);
-    // INFO is asked as the URL's user first, since clients' users often may not run it.
-    let [home_auth, mut info, guest_auth, hello, select, tracking] = connection
+    let selection = (identity.database != 0).then(|| command(&["SELECT", &identity.database.to_string()]));
+    // INFO and SELECT are asked as the URL's user first, since clients' users often may not run them.
+    let [home_auth, mut info, mut select, guest_auth, hello, tracking] = connection
         .ask([
             home.map(auth_request),
             Some(command(&["INFO", "server"])),
+            selection.clone(),
             guest.map(auth_request),
             Some(command(&["HELLO", &wanted.protocol.number().to_string()])),
-            (identity.database != 0).then(|| command(&["SELECT", &identity.database.to_string()])),
             wanted.tracking.then(|| command(&["CLIENT", "TRACKING", "ON"])),
         ])
         .await?;
+    if select.is_error() && guest.is_some() && !guest_auth.is_error() {
+        [select] = connection.ask([selection]).await?;
+    }
 
     let locked_out = hello.is_error_with("NOAUTH") || guest.is_none() && info.is_error_with("NOAUTH");
     if identity.credentials.is_none() {
@@ -97,7 +101,10 @@ async fn greet(
     if guest_auth.is_error() {
         return Ok(Err(Failure::Refused(guest_auth)));
     } else if guest.is_none() && home_auth.is_error() {
-        return Err(io::Error::other(format!("it refused the credentials in --backend: {}", home_auth.string())));
+        return Err(io::Error::other(format!(
+            "it refused the credentials in --backend: {}",
+            refusal_of_auth(&home_auth)
+        )));
     } else if locked_out {
         return Ok(Err(Failure::Refused(Frame::from_error("NOAUTH Authentication required."))));
     } else if select.is_error() {
