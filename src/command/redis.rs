@@ -36,14 +36,15 @@ pub const GROUPS: &[(Handling, Keys, &str)] = &[
     (
         Handling::Forward,
         Keys::None,
-        "acl bgrewriteaof bgsave cluster commandlog config dbsize debug echo failover flushall flushdb function keys \
+        "acl bgrewriteaof bgsave cluster commandlog config dbsize echo failover flushall flushdb function keys \
          lastsave latency lolwut migrate module pfselftest ping publish pubsub randomkey replicaof role save scan \
          script slaveof slowlog stralgo time",
     ),
     (Handling::Get, Keys::Only, "get"),
     (Handling::Get, Keys::Spread, "mget"),
     (Handling::Delete, Keys::Spread, "del getdel unlink"),
-    (Handling::Apart, Keys::None, "shutdown"),
+    (Handling::Apart, Keys::None, "debug shutdown"),
+    (Handling::Apart, Keys::At(2), "himport"),
     (verb(Verb::Block), Keys::At(1), "blmove blpop brpop brpoplpush bzpopmax bzpopmin"),
     (verb(Verb::Block), Keys::Counted(2), "blmpop bzmpop"),
     (verb(Verb::Subscribe), Keys::None, "psubscribe punsubscribe subscribe unsubscribe"),

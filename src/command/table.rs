@@ -104,22 +104,21 @@ impl Command {
 
     /// None for a command that is neither Redis's nor larder's.
     pub(super) fn of(args: Args<'_>) -> Option<Self> {
-        let command = Self::named(args.at(0))?;
+        let command = Self::named(args.at(0)).or_else(|| Self::lookalike(args.at(0)))?;
         if command.keys == Keys::Only {
             return Some(command);
         }
-        let sub = |names: &[&str]| names.iter().any(|name| args.is(1, name));
+        let sub = |names: &[&str]| names.iter().any(|name| reads_as(args.at(1), name));
         let handling = match (command.name, command.handling) {
-            ("xread" | "xreadgroup", _)
-                if stream_options(args).any(|(_, word)| word.eq_ignore_ascii_case(b"BLOCK")) =>
-            {
+            ("xread" | "xreadgroup", _) if stream_options(args).any(|(_, word)| reads_as(word, "BLOCK")) => {
                 Handling::Verb(Verb::Block)
             }
             ("acl", _) if sub(&["SETUSER", "DELUSER", "LOAD"]) => Handling::Verb(Verb::Distrust),
             ("script" | "function", _) if sub(&["KILL", "STATS"]) => Handling::Apart,
-            ("script", _) if sub(&["DEBUG"]) && (args.is(2, "YES") || args.is(2, "SYNC")) => {
+            ("script", _) if sub(&["DEBUG"]) && (reads_as(args.at(2), "YES") || reads_as(args.at(2), "SYNC")) => {
                 Handling::Verb(Verb::Tunnel)
             }
+            ("himport", _) if sub(&["PREPARE"]) => Handling::Verb(Verb::Stick),
             // The back end words the complaint, and aborts a transaction for it.
             (_, Handling::Verb(verb)) if !has_arity(verb, command.name, args.len()) => Handling::Apart,
             (_, Handling::Get | Handling::Delete) if args.len() < 2 => Handling::Forward,
@@ -127,6 +126,15 @@ impl Command {
             (_, handling) => handling,
         };
         Some(Self { handling, ..command })
+    }
+
+    /// Redis now and then takes `MULTI\0x` for `MULTI`, so the connection that ran it cannot be lent again.
+    fn lookalike(name: &[u8]) -> Option<Self> {
+        Self::named(before_nul(name)).map(|_| Self {
+            name: "unknown",
+            handling: Handling::Verb(Verb::Stick),
+            keys: Keys::None,
+        })
     }
 
     pub fn first_key<'a>(&self, args: Args<'a>) -> Option<&'a [u8]> {
@@ -138,6 +146,15 @@ impl Command {
             Keys::Streams => args.get(stream_options(args).last()?.0 + 1),
         }
     }
+}
+
+/// Redis compares words as C strings: `BLOCK\0x` blocks.
+fn before_nul(word: &[u8]) -> &[u8] {
+    &word[..memchr::memchr(0, word).unwrap_or(word.len())]
+}
+
+fn reads_as(word: &[u8], name: &str) -> bool {
+    before_nul(word).eq_ignore_ascii_case(name.as_bytes())
 }
 
 fn has_arity(verb: Verb, name: &str, count: usize) -> bool {
@@ -152,7 +169,7 @@ fn has_arity(verb: Verb, name: &str, count: usize) -> bool {
 
 /// The option words of `XREAD`, up to and including `STREAMS`. A group may itself be named `BLOCK`.
 fn stream_options(args: Args<'_>) -> impl Iterator<Item = (usize, &[u8])> {
-    let after = move |&position: &usize| match args.at(position).to_ascii_uppercase().as_slice() {
+    let after = move |&position: &usize| match before_nul(args.at(position)).to_ascii_uppercase().as_slice() {
         b"STREAMS" | b"" => None,
         b"GROUP" => Some(position + 3),
         b"NOACK" => Some(position + 1),

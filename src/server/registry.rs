@@ -17,7 +17,7 @@ pub enum Signal {
     Kill = 1,
     Drain = 2,
     EndWaits = 4,
-    /// Take a back-end connection for good, so that invalidations can be redirected to it.
+    /// Look again whether invalidations are redirected here, which needs a back-end connection.
     Pin = 8,
 }
 
@@ -66,8 +66,8 @@ pub struct Details {
     pub links_exposed: bool,
     /// The id of the connection that holds its state.
     pub pin: Option<i64>,
-    /// Another client's invalidations go to that connection.
-    pub pin_kept: bool,
+    /// How many clients' invalidations go to that connection.
+    pub redirected_here: usize,
 }
 
 pub struct Record {

@@ -3,6 +3,7 @@
 mod inbox;
 mod loan;
 mod pin;
+mod redirect;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -14,6 +15,7 @@ use bytes::Bytes;
 pub use inbox::{Event, Inbox};
 pub use loan::{Loan, Loans};
 pub use pin::{Pin, Subscription};
+pub use redirect::Redirect;
 
 use super::registry::Record;
 use super::transaction::Transaction;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use foldhash::HashMap;
 
-use super::{Client, Inbox, Loan};
+use super::{Client, Inbox, Loan, Redirect};
 use crate::backend::{Link, Node};
 use crate::resp::{Frame, Protocol};
 use crate::server::transaction::Watch;
@@ -32,6 +32,10 @@ pub struct Pin {
     pub watch: RefCell<Option<Box<Watch>>>,
     pub monitoring: Cell<bool>,
     pub tracking: Cell<bool>,
+    /// Where its invalidations go, if not to itself.
+    pub redirect: RefCell<Option<Redirect>>,
+    /// The switches that are on, such as `no-evict`.
+    modes: RefCell<Vec<String>>,
     /// Has state that larder cannot tell the end of.
     pub stuck: Cell<bool>,
     /// Is no longer as it was lent, so it is closed rather than given back.
@@ -55,6 +59,13 @@ impl Pin {
 
     pub fn is_subscribed(&self) -> bool {
         self.subscriptions.get() != [0; 3]
+    }
+
+    pub fn set_mode(&self, name: &str, on: bool) {
+        let mut modes = self.modes.borrow_mut();
+        modes.retain(|mode| mode != name);
+        modes.extend(on.then(|| name.to_owned()));
+        self.altered.set(true);
     }
 
     /// Tells each link whether messages may arrive that look like replies.
@@ -118,7 +129,11 @@ impl Client {
     pub fn has_state(&self) -> bool {
         let pin = &self.pin;
         let flags = [&pin.watching, &pin.monitoring, &pin.tracking, &pin.stuck];
-        flags.iter().any(|flag| flag.get()) || pin.is_subscribed() || self.transaction.borrow().is_some()
+        flags.iter().any(|flag| flag.get())
+            || pin.is_subscribed()
+            || self.transaction.borrow().is_some()
+            || !pin.modes.borrow().is_empty()
+            || self.record.details().redirected_here > 0
     }
 
     /// Call only with nothing in flight. True if connections were let go.
@@ -127,8 +142,8 @@ impl Client {
             return false;
         }
         let mut details = self.record.details();
-        if details.pin_kept {
-            self.pin.stuck.set(true);
+        // Another thread may have begun to redirect since the look above.
+        if details.redirected_here > 0 {
             return false;
         }
         details.pin = None;
@@ -148,12 +163,14 @@ impl Client {
         pin.watch.take();
         pin.shards.take();
         pin.subscriptions.take();
+        pin.redirect.take();
+        pin.modes.take();
         [&pin.watching, &pin.monitoring, &pin.tracking, &pin.stuck, &pin.altered]
             .iter()
             .for_each(|flag| flag.set(false));
         pin.loans.take();
         pin.inbox.clear();
         let mut details = self.record.details();
-        (details.pin, details.pin_kept, details.redirect, details.queued) = (None, false, None, None);
+        (details.pin, details.redirect, details.queued) = (None, None, None);
     }
 }

@@ -1,7 +1,7 @@
 //! Ending a transaction.
 
 use super::{Step, Transaction, aborted, cluster, word};
-use crate::resp::{Encode, Frame, Outbox, Request};
+use crate::resp::{Encode, Frame, Outbox, Request, command};
 use crate::server::Reply;
 use crate::server::client::Client;
 
@@ -25,7 +25,8 @@ pub async fn exec(client: &Client, request: &Request) -> Reply {
     let Some(mut transaction) = end(client) else { return Ok(reply) };
     let watch = client.pin.watch.take();
     if discards && reply.is_error() {
-        // The stage is still in its transaction.
+        // This user may not DISCARD, so the stage is still in its transaction.
+        stage.ask(&command(&["EXEC", "refused"])).await;
         client.pin.altered.set(true);
     } else if let Some(loan) = transaction.rehearsal.take() {
         loan.give_back();

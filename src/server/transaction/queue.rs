@@ -88,14 +88,14 @@ impl Transaction {
                 | Verb::Command
                 | Verb::Subscribe
                 | Verb::Stick),
-            ) => {
+            ) if verb != Verb::Info || self.rehearsal.is_some() || verbs::is_about_larder(args.skip(1)) => {
                 let (request, size) = (request(), request().raw().len());
                 let reply = verbs::run(client.clone(), verb, command.name, request);
                 self.keep(
                     size,
                     Step::Afterwards(Box::pin(async { reply.await.unwrap_or_else(|error| error).0.into() })),
                 );
-                return Ok(Queued::Locally);
+                return Ok(self.add_stand_in(verb, args));
             }
             Handling::Verb(Verb::Select)
                 if let Some(database) = parse_integer(args.at(1)).and_then(|number| number.try_into().ok()) =>
@@ -119,6 +119,21 @@ impl Transaction {
             }
         }
         Ok(if self.rehearsal.is_some() { Queued::As(request().raw().clone().into()) } else { Queued::AsItIs })
+    }
+
+    /// Queues a form of the command that does nothing, so that the back end checks its arity and this
+    /// user's rights, and aborts the transaction as it would for the real one.
+    fn add_stand_in(&mut self, verb: Verb, args: Args<'_>) -> Queued {
+        let kept = match verb {
+            Verb::Client | Verb::Command => 2,
+            Verb::Info => 1,
+            _ => return Queued::Locally,
+        };
+        // A space is no valid name, id, address, section or switch.
+        let words: Vec<&[u8]> = args.iter().enumerate().map(|(at, word)| if at < kept { word } else { b" " }).collect();
+        let stand_in = crate::resp::command(&words);
+        self.keep(stand_in.len(), Step::Hidden(stand_in.clone()));
+        Queued::As(stand_in.into())
     }
 
     fn keep_to_one_slot(&mut self, command: &Command, args: Args<'_>) -> Result<(), Frame> {

@@ -1,5 +1,8 @@
 //! Signing in.
 
+use std::collections::HashSet;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+
 use subtle::ConstantTimeEq;
 
 use crate::backend::{Identity, auth_request, is_unavailable};
@@ -10,6 +13,7 @@ use crate::server::client::Client;
 
 /// Redis hangs up on anything longer from a connection that has not signed in.
 const LONGEST_CREDENTIAL: usize = 16 * 1024;
+const MOST_PROVEN: usize = 1024;
 const DEFAULT_USER: &[u8] = b"default";
 
 pub fn not_admitted(client: &Client) -> Frame {
@@ -63,13 +67,25 @@ async fn verified(client: &Client, credentials: Credentials) -> Result<Credentia
     }
     let passwords = &client.worker.passwords;
     passwords.ask_any(&auth_request(&credentials)).await.ok()?;
-    if client.is_guarded() {
+    if client.is_guarded() && !proven().contains(&credentials) {
         // A `nopass` user accepts any password, which proves nothing.
         let guess = hex::encode(fastrand::u128(..).to_be_bytes());
         let reply = passwords.ask_any(&command(&[b"AUTH", user, guess.as_bytes()])).await;
         if !reply.is_error_with("WRONGPASS") {
             return Err(if is_unavailable(&reply.0) { reply } else { wrong_password() });
         }
+        let mut proven = proven();
+        if proven.len() >= MOST_PROVEN {
+            proven.clear();
+        }
+        proven.insert(credentials.clone());
     }
     Ok(credentials)
+}
+
+/// Credentials that are known to hold a real password. Each test of that shows in the back end's
+/// `ACL LOG` as a failed sign-in, so it is not repeated for every connection.
+fn proven() -> MutexGuard<'static, HashSet<Credentials>> {
+    static PROVEN: LazyLock<Mutex<HashSet<Credentials>>> = LazyLock::new(Mutex::default);
+    PROVEN.lock().unwrap_or_else(PoisonError::into_inner)
 }

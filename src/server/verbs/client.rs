@@ -4,7 +4,7 @@
 //! connections. Each first sends the back end a harmless form of itself, so that the back end decides
 //! whether this user may run it, and whether it exists at all.
 
-use super::{clients, stick, tracking};
+use super::{clients, set_mode, stick, tracking};
 use crate::backend::Expect;
 use crate::resp::{Encode, Frame, Request, command};
 use crate::server::Reply;
@@ -35,6 +35,11 @@ pub fn bad_name() -> Frame {
 pub async fn run(client: &Client, request: &Request) -> Reply {
     let (args, raw) = (request.args(), request.raw());
     let subcommand = String::from_utf8_lossy(args.at(1)).to_lowercase();
+    // Redis ends a word at a zero byte, and could take this one for KILL.
+    if subcommand.contains('\0') {
+        let shown = args.at(1).split(|&byte| byte == 0).next().unwrap_or_default();
+        return Err(Frame::from_error([b"ERR unknown subcommand '", shown, b"'. Try CLIENT HELP."].concat()));
+    }
     if let (Some(listed), Some((name, _))) = (
         LISTED_AS.iter().find(|listed| listed["client|".len()..] == subcommand),
         &mut client.record.details().last_command,
@@ -68,8 +73,8 @@ pub async fn run(client: &Client, request: &Request) -> Reply {
         }
         ("reply", 1) => set_reply_mode(client, request, allowed(&[b"ON"]).await?),
         ("info", 0) => allowed(&[]).await.map(|_| clients::describe(client, &[client.record.clone()])),
-        ("list", _) => allowed(&[b"ID", clients::NOBODY]).await.and_then(|_| clients::list(client, args.skip(2))),
-        ("kill", 1..) => allowed(&[b"ID", clients::NOBODY]).await.and_then(|_| clients::kill(client, args.skip(2))),
+        ("list", _) => clients::list(client, args).await,
+        ("kill", 1..) => clients::kill(client, args).await,
         ("unblock", 1 | 2) => clients::unblock(client, args).await,
         ("tracking", 1..) => tracking::switch(client, request).await,
         ("getredir" | "trackinginfo" | "caching", _) => tracking::ask(client, request).await,
@@ -86,10 +91,7 @@ pub async fn run(client: &Client, request: &Request) -> Reply {
         ("help" | "id" | "getname" | "setname" | "setinfo" | "reply" | "info" | "kill" | "unblock" | "tracking", _) => {
             Ok(client.ask(raw).await)
         }
-        _ if args.is(args.len() - 1, "OFF") => {
-            client.pin.altered.set(true);
-            Ok(client.pinned().await?.ask(raw).await)
-        }
+        (mode, 1) if args.is(2, "ON") || args.is(2, "OFF") => set_mode(client, request, mode, args.is(2, "ON")).await,
         _ => stick(client, request).await,
     }
 }

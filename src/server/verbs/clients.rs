@@ -4,17 +4,17 @@ use std::fmt::Write;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+
+use super::filter::{Filters, Purpose};
+use crate::backend::{Node, Shape};
 use crate::resp::{Args, Encode, Frame, command, parse_integer};
 use crate::server::Reply;
 use crate::server::client::Client;
 use crate::server::registry::{Details, Record, Signal};
 
 /// An id that no connection of the back end has.
-pub const NOBODY: &[u8] = b"9223372036854775807";
-
-fn syntax_error() -> Frame {
-    Frame::from_error("ERR syntax error")
-}
+const NOBODY: &[u8] = b"9223372036854775807";
 
 /// Redis's fields. Those about its own buffers are 0.
 pub fn describe(client: &Client, records: &[Arc<Record>]) -> Frame {
@@ -47,7 +47,7 @@ pub fn describe(client: &Client, records: &[Arc<Record>]) -> Frame {
     Frame::build(|out| out.verbatim(text.as_bytes(), client.protocol()))
 }
 
-fn flags(record: &Record, details: &Details) -> String {
+pub fn flags(record: &Record, details: &Details) -> String {
     let flags = [
         ('O', details.monitoring),
         ('P', details.subscriptions != [0; 3]),
@@ -60,85 +60,69 @@ fn flags(record: &Record, details: &Details) -> String {
     if flags.is_empty() { "N".to_owned() } else { flags }
 }
 
-type Filter<'a> = Box<dyn Fn(&Record) -> bool + 'a>;
-
-fn filter<'a>(name: &[u8], value: &'a [u8]) -> Result<Filter<'a>, Frame> {
-    let number =
-        |complaint| parse_integer(value).filter(|&number| number > 0).ok_or_else(|| Frame::from_error(complaint));
-    Ok(match &name.to_ascii_uppercase()[..] {
-        b"ID" => {
-            let id = number("ERR client-id should be greater than 0")?;
-            Box::new(move |record| record.id == id)
-        }
-        b"MAXAGE" => {
-            let age = number("ERR maxage should be greater than 0")?;
-            Box::new(move |record| record.connected.elapsed().as_secs() >= age.unsigned_abs())
-        }
-        b"ADDR" => Box::new(move |record| record.endpoints.remote.as_bytes() == value),
-        b"LADDR" => Box::new(move |record| record.endpoints.local.as_bytes() == value),
-        b"USER" => Box::new(move |record| record.details().user == value),
-        b"TYPE" => match &value.to_ascii_lowercase()[..] {
-            b"normal" => Box::new(|record| record.details().subscriptions == [0; 3]),
-            b"pubsub" => Box::new(|record| record.details().subscriptions != [0; 3]),
-            b"master" | b"primary" | b"replica" | b"slave" => Box::new(|_| false),
-            _ => return Err(Frame::from_error([b"ERR Unknown client type '", value, b"'"].concat())),
-        },
-        _ => return Err(syntax_error()),
-    })
+/// Has the back end decide whether this user may run the subcommand, with such filters.
+async fn permit(client: &Client, args: Args<'_>, filters: &Filters<'_>) -> Reply {
+    let mut words = vec![args.at(0), args.at(1), b"ID", NOBODY];
+    let reply = client.ask(&command(&words)).await.ok()?;
+    if filters.doubtful.is_empty() || client.pool().shape() == Shape::Embedded {
+        return Ok(reply);
+    }
+    words.truncate(if args.is(1, "KILL") { 4 } else { 2 });
+    words.extend(&filters.doubtful);
+    client.ask(&command(&words)).await.ok()
 }
 
-pub fn list(client: &Client, options: Args<'_>) -> Reply {
-    let registry = &client.worker.proxy.clients;
-    let records = match options.len() {
-        0 => registry.all(),
-        2 if options.is(0, "TYPE") => {
-            let wanted = filter(options.at(0), options.at(1))?;
-            registry.all().into_iter().filter(|record| wanted(record)).collect()
-        }
-        2.. if options.is(0, "ID") => {
-            let ids: Option<Vec<i64>> = options.skip(1).iter().map(parse_integer).collect();
-            let ids = ids.ok_or_else(|| Frame::from_error("ERR Invalid client ID"))?;
-            ids.into_iter().filter_map(|id| registry.get(id)).collect()
-        }
-        _ => return Err(syntax_error()),
+pub async fn list(client: &Client, args: Args<'_>) -> Reply {
+    let filters = Filters::parse(args.skip(2), Purpose::List);
+    permit(client, args, filters.as_ref().unwrap_or(&Filters::default())).await?;
+    Ok(describe(client, &filters?.select(client)))
+}
+
+pub async fn kill(client: &Client, args: Args<'_>) -> Reply {
+    let by_address = args.len() == 3;
+    let filters =
+        if by_address { Ok(Filters::address(args.at(2))) } else { Filters::parse(args.skip(2), Purpose::Kill) };
+    permit(client, args, filters.as_ref().unwrap_or(&Filters::default())).await?;
+    let victims = filters?.select(client);
+    let links: Vec<_> = victims.iter().flat_map(|victim| close(client, victim)).collect();
+    // So that by the time of the reply, no victim is subscribed or can pop an element.
+    let channel = &client.channel();
+    let hang_up = |(node, id): (Node, i64)| async move {
+        channel.ask_node(&node, &command(&["CLIENT", "KILL", "ID", &id.to_string()])).await
     };
-    Ok(describe(client, &records))
-}
-
-pub fn kill(client: &Client, options: Args<'_>) -> Reply {
-    let by_address = options.len() == 1;
-    let (mut filters, mut spares_self) = (Vec::new(), !by_address);
-    if by_address {
-        filters.push(filter(b"ADDR", options.at(0))?);
-    } else if !options.len().is_multiple_of(2) {
-        return Err(syntax_error());
-    }
-    for option in (0..options.len() / 2).map(|pair| options.skip(2 * pair)) {
-        if !option.is(0, "SKIPME") {
-            filters.push(filter(option.at(0), option.at(1))?);
-        } else if option.is(1, "yes") || option.is(1, "no") {
-            spares_self = option.is(1, "yes");
-        } else {
-            return Err(syntax_error());
-        }
-    }
-    let (registry, mut killed) = (&client.worker.proxy.clients, 0);
-    for record in registry.all().iter().filter(|record| filters.iter().all(|wanted| wanted(record))) {
-        if record.id != client.record.id {
-            record.signal(Signal::Kill);
-            registry.remove(record.id);
-        } else if spares_self {
-            continue;
-        } else {
-            client.closing.set(true);
-        }
-        killed += 1;
-    }
-    match (by_address, killed) {
+    join_all(links.into_iter().map(hang_up)).await;
+    match (by_address, victims.len()) {
         (true, 0) => Err(Frame::from_error("ERR No such client")),
         (true, _) => Ok(Frame::ok_reply()),
-        (false, _) => Ok(Frame::build(|out| out.integer(killed))),
+        (false, killed) => Ok(Frame::build(|out| out.integer(killed as i64))),
     }
+}
+
+/// As Redis does when it deletes users.
+pub fn close_users(client: &Client, users: Args<'_>) {
+    for record in client.worker.proxy.clients.all() {
+        if users.iter().any(|user| record.details().user == user) {
+            close(client, &record);
+        }
+    }
+}
+
+/// Gives the back-end connections that the victim had to itself.
+fn close(client: &Client, victim: &Record) -> Vec<(Node, i64)> {
+    if victim.id == client.record.id {
+        client.closing.set(true);
+        return Vec::new();
+    }
+    let links = expose(&mut victim.details());
+    victim.signal(Signal::Kill);
+    client.worker.proxy.clients.remove(victim.id);
+    links
+}
+
+/// A client's own connections, which from now on are never lent to another.
+fn expose(details: &mut Details) -> Vec<(Node, i64)> {
+    details.links_exposed = !details.links.is_empty();
+    details.links.clone()
 }
 
 pub async fn unblock(client: &Client, args: Args<'_>) -> Reply {
@@ -147,11 +131,8 @@ pub async fn unblock(client: &Client, args: Args<'_>) -> Reply {
     client.ask(&request(if id.is_some() { NOBODY } else { args.at(2) })).await.ok()?;
     let mut unblocked = false;
     if let Some(record) = id.and_then(|id| client.worker.proxy.clients.get(id)) {
-        let links = {
-            let mut details = record.details();
-            (details.links_exposed, unblocked) = (!details.links.is_empty(), details.waiting);
-            details.links.clone()
-        };
+        let links = expose(&mut record.details());
+        unblocked = record.details().waiting;
         record.signal(Signal::EndWaits);
         for (node, id) in links {
             unblocked |=

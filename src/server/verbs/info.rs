@@ -3,7 +3,7 @@
 use std::fmt::{Display, Write};
 use std::time::{Duration, UNIX_EPOCH};
 
-use crate::resp::{Encode, Frame, Request, command};
+use crate::resp::{Args, Encode, Frame, Request, command};
 use crate::server::client::Client;
 use crate::server::inspect::near_cache_mode;
 use crate::server::proxy::Proxy;
@@ -12,23 +12,27 @@ use crate::server::{Reply, cluster};
 /// larder's own section is most wanted when the back end does not answer.
 const PATIENCE: Duration = Duration::from_millis(250);
 
+/// Whether `INFO` with these sections includes larder's own.
+pub fn is_about_larder(sections: Args<'_>) -> bool {
+    (0..sections.len()).any(|index| ["larder", "all", "everything"].iter().any(|name| sections.is(index, name)))
+}
+
 pub async fn info(client: &Client, request: &Request) -> Reply {
     let sections = request.args().skip(1);
-    let named = |name: &str| (0..sections.len()).any(|index| sections.is(index, name));
     let mut text = String::new();
-    if sections.len() == 1 && named("larder") {
+    if sections.len() == 1 && sections.is(0, "larder") {
         let reply = tokio::time::timeout(PATIENCE, client.ask(request.raw())).await.unwrap_or_default();
         if ["NOAUTH", "NOPERM", "WRONGPASS"].iter().any(|code| reply.is_error_with(code)) {
             return Err(reply);
         }
     } else {
         let reply = client.ask(request.raw()).await.ok()?;
-        if !client.pool().is_cluster() && !["larder", "all", "everything"].into_iter().any(named) {
+        if !client.pool().is_cluster() && !is_about_larder(sections) {
             return Ok(reply);
         }
         text = if client.pool().is_cluster() { as_one_server(client, &reply.string()).await } else { reply.string() };
     }
-    if ["larder", "all", "everything"].into_iter().any(named) {
+    if is_about_larder(sections) {
         text += if text.is_empty() { "" } else { "\r\n" };
         text += &own_section(&client.worker.proxy);
     }

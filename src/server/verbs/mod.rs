@@ -3,6 +3,7 @@
 mod access;
 mod client;
 mod clients;
+mod filter;
 mod hello;
 mod info;
 mod subscribe;
@@ -13,6 +14,7 @@ use std::rc::Rc;
 
 pub use access::not_admitted;
 pub use clients::unblock_own;
+pub use info::is_about_larder;
 
 use super::client::{Client, ReplyMode};
 use super::{Reply, cluster, transaction};
@@ -28,7 +30,7 @@ pub async fn run(client: Rc<Client>, verb: Verb, name: &'static str, request: Re
     }
     client.publish();
     // Confirmations count as messages, which CLIENT REPLY does not silence.
-    Ok(if client.muted.get() && verb != Verb::Subscribe { Frame::default() } else { reply })
+    Ok(if client.muted.get() && (verb != Verb::Subscribe || reply.is_error()) { Frame::default() } else { reply })
 }
 
 async fn perform(client: &Rc<Client>, verb: Verb, name: &'static str, request: &Request) -> Reply {
@@ -58,9 +60,15 @@ async fn perform(client: &Rc<Client>, verb: Verb, name: &'static str, request: &
         Verb::Distrust => {
             let reply = cluster::ask_everywhere(client, request.raw()).await;
             client.pool().backend.distrust_copies();
+            if reply.is_ok() && name == "acl" && request.args().is(1, "DELUSER") {
+                clients::close_users(client, request.args().skip(2));
+            }
             reply
         }
         Verb::Stick if client.pool().is_cluster() => Err(cluster::not_a_cluster()),
+        Verb::Stick if matches!(name, "readonly" | "readwrite") => {
+            set_mode(client, request, "readonly", name == "readonly").await
+        }
         Verb::Stick => stick(client, request).await,
         Verb::Tunnel => {
             let link = client.pinned().await?;
@@ -76,6 +84,13 @@ async fn perform(client: &Rc<Client>, verb: Verb, name: &'static str, request: &
 async fn stick(client: &Client, request: &Request) -> Reply {
     let reply = client.pinned().await?.ask(request.raw()).await.ok()?;
     client.pin.stuck.set(true);
+    Ok(reply)
+}
+
+/// Sends a command that switches something on or off for its connection.
+async fn set_mode(client: &Client, request: &Request, mode: &str, on: bool) -> Reply {
+    let reply = client.pinned().await?.ask(request.raw()).await.ok()?;
+    client.pin.set_mode(mode, on);
     Ok(reply)
 }
 
