@@ -2,7 +2,6 @@
 
 mod client;
 mod cluster;
-mod delivery;
 mod health;
 mod inspect;
 mod lifecycle;

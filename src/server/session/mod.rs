@@ -20,7 +20,7 @@ use tokio::time::{Sleep, sleep, timeout};
 
 use super::client::Client;
 use super::registry::Signal;
-use super::{delivery, verbs};
+use super::verbs;
 use crate::backend::Stream;
 use crate::resp::Outbox;
 use input::Input;
@@ -52,13 +52,10 @@ pub async fn serve(client: Rc<Client>, stream: Box<dyn Stream>) {
         nudge: None,
     };
     let ending = poll_fn(|cx| session.turn(cx)).await;
-    let Session { mut stream, left, client, pipeline, draining, .. } = session;
+    let Session { stream, left, client, pipeline, .. } = session;
     drop(pipeline);
     // A transaction's commands refer to the client, so they must go first.
     client.drop_pin();
-    if draining && ending == Ending::Orderly && !client.record.endpoints.unix {
-        Box::pin(delivery::wait_for(&mut stream, client.record.endpoints.descriptor)).await;
-    }
     drop(client);
     if ending == Ending::Orderly {
         let _ = Box::pin(timeout(LONGEST_LINGER, linger(stream, left))).await;
