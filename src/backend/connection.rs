@@ -1,5 +1,6 @@
 //! Opening a connection, and simple question-and-answer on it before a link takes over.
 
+use std::any::Any;
 use std::io;
 use std::time::Duration;
 
@@ -20,8 +21,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 const KEEPALIVE: Duration = Duration::from_secs(15);
 const LONGEST_ANSWER: usize = 64 << 20;
 
-pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Any {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Any> Stream for T {}
 
 pub struct Connection {
     pub stream: Box<dyn Stream>,

@@ -2,6 +2,7 @@
 
 mod client;
 mod cluster;
+mod delivery;
 mod health;
 mod inspect;
 mod lifecycle;

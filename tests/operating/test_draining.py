@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import ssl
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -156,12 +157,13 @@ def test_unread_replies_are_kept_until_drain_timeout(start, redis, reads):
     assert ("drain-timeout passed" in larder.log) != reads
 
 
-def test_a_slow_reader_that_writes_again_still_gets_its_replies(start, redis):
+@pytest.mark.parametrize("tls", [False, True], ids=["plain", "tls"])
+def test_a_slow_reader_that_writes_again_still_gets_its_replies(start, redis, certificate, tls):
     # These fit in the sockets' buffers, so larder has written them all long before they are read.
     value, count = "v" * 50_000, 20
     redis("SET", "k", value)
-    larder = start(Larder(*PATIENT, backend=redis))
-    client = start(larder.client())
+    larder = start(Larder(*PATIENT, *(["--tls-cert", certificate] if tls else []), backend=redis))
+    client = start(larder.client(tls=tls and ssl.create_default_context(cafile=certificate)))
     client.send_all(*[["GET", "k"]] * count)
     wait_until(lambda: redis.command_counts().get("get") == count, "every command has run")
     begin_draining(larder)

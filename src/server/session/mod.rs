@@ -20,7 +20,7 @@ use tokio::time::{Sleep, sleep, timeout};
 
 use super::client::Client;
 use super::registry::Signal;
-use super::verbs;
+use super::{delivery, verbs};
 use crate::backend::Stream;
 use crate::resp::Outbox;
 use input::Input;
@@ -52,12 +52,15 @@ pub async fn serve(client: Rc<Client>, stream: Box<dyn Stream>) {
         nudge: None,
     };
     let ending = poll_fn(|cx| session.turn(cx)).await;
-    let Session { stream, left, client, pipeline, .. } = session;
+    let Session { mut stream, left, client, pipeline, draining, .. } = session;
     drop(pipeline);
     // A transaction's commands refer to the client, so they must go first.
     client.drop_pin();
     drop(client);
     if ending == Ending::Orderly {
+        if draining {
+            let _ = Box::pin(delivery::wait_for(&mut *stream)).await;
+        }
         let _ = Box::pin(timeout(LONGEST_LINGER, linger(stream, left))).await;
     }
 }
