@@ -2,7 +2,7 @@
 -- KEYS   the job's record
 -- ARGV   'claim', this proxy's name, for how long; or 'finish', the name, milliseconds to the next
 --        run, how long this one took, its error. A runner claims again to show that it is alive.
--- Reply  {1 if the run is the caller's, milliseconds until the next claim can succeed,
+-- Reply  {'mine', 'running' (elsewhere) or 'idle', milliseconds until the next claim can succeed,
 --         when the last run ended, how long it took, its error}
 local clock = require("lib.clock")
 local whole = require("lib.whole")
@@ -19,4 +19,5 @@ if mine then
   redis.call('HSET', key, 'larder', '1', 'runner', runner, 'next', f[2])
   redis.call('PEXPIRE', key, whole(span + 60000))
 end
-return { mine and 1 or 0, (f[2] or now) - now, f[3] or '0', f[4] or '0', f[5] or '' }
+return { mine and 'mine' or f[1] == '' and 'idle' or 'running',
+  (f[2] or now) - now, f[3] or '0', f[4] or '0', f[5] or '' }

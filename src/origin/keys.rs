@@ -8,13 +8,13 @@ use bytes::Bytes;
 use tokio::task::JoinHandle;
 
 use super::http::{FetchError, Fetched, Validators};
-use super::{Leases, Loader, failure, not_stored, outcome_of};
+use super::{Leases, Loader, MOST_RELOADS, failure, not_stored, outcome_of};
 use crate::config::KeyRule;
 use crate::metrics::OriginResult;
 use crate::patterns::memo::{Grant, Look, MemoGet, Storing};
 use crate::patterns::mtime::{MtGet, Value};
 use crate::patterns::tags::Tags;
-use crate::patterns::{Caller, Patience, Result, millis};
+use crate::patterns::{Caller, Delivery, Patience, Result, millis};
 
 /// What `MEMOGET` replies, never with a token, and whether this caller had to load it.
 pub async fn get(
@@ -42,6 +42,11 @@ pub async fn get_with_mtime(
         return Ok((found, false));
     }
     let memo = MemoGet::new(read.key, Patience::default(), Some(rule));
+    if matches!(caller.delivery, Delivery::Queued(_)) {
+        // This look comes after the transaction and sees the commands behind this one, so it only starts the load.
+        let looked = look_or_load(loader, &Caller::background(caller.tenant.clone()), &memo, rule, None).await;
+        return Ok((found, looked.is_ok_and(|(_, loaded)| loaded)));
+    }
     let (look, loaded) = look_or_load(loader, caller, &memo, rule, caller.deadline(memo.wait)).await?;
     let value = match look {
         Look::Stale(..) if found.is_some() => found,
@@ -54,14 +59,15 @@ pub async fn get_with_mtime(
     Ok((value, loaded))
 }
 
-/// Loads the key if it would expire within the read's horizon, and waits for that.
-pub async fn warm(loader: &Rc<Loader>, caller: &Caller, read: &MemoGet<'_>, rule: &Arc<KeyRule>) -> Result<()> {
+/// Loads the key if it would expire within the read's horizon. False if its lease was taken, or the result refused.
+pub async fn warm(loader: &Rc<Loader>, caller: &Caller, read: &MemoGet<'_>, rule: &Arc<KeyRule>) -> Result<bool> {
     let load = match read.look(caller, None).await? {
         Look::Stale(value, Some(grant)) => start(loader, caller, read, rule, grant, Some(value)),
         Look::Miss(grant) => start(loader, caller, read, rule, grant, None),
-        _ => return Ok(()),
+        Look::Hit(_) | Look::Absent => return Ok(true),
+        Look::Stale(_, None) | Look::Busy => return Ok(false),
     };
-    load.await.map_or(Ok(()), |outcome| outcome.map(drop))
+    Ok(load.await.unwrap_or(Ok(None))?.is_some())
 }
 
 async fn look_or_load(
@@ -71,7 +77,7 @@ async fn look_or_load(
     rule: &Arc<KeyRule>,
     deadline: Option<Instant>,
 ) -> Result<(Look, bool)> {
-    loop {
+    for _ in 0..=MOST_RELOADS {
         let load = match read.look(&caller.loading(), deadline).await? {
             Look::Miss(grant) => start(loader, caller, read, rule, grant, None),
             Look::Stale(value, Some(grant)) => {
@@ -84,9 +90,10 @@ async fn look_or_load(
             Some(Some(look)) => return Ok((look, true)),
             // It was invalidated or overwritten while it loaded.
             Some(None) => {}
-            None => return Ok((Look::Busy, true)),
+            None => break,
         }
     }
+    Ok((Look::Busy, true))
 }
 
 fn start(
@@ -100,8 +107,12 @@ fn start(
     let (caller, key) = (Caller::background(caller.tenant.clone()), Bytes::copy_from_slice(read.key));
     let leases =
         Leases { caller: caller.clone(), name: key.clone(), tokens: vec![grant.token.clone()], length: read.lease };
-    let (own, rule) = (loader.clone(), rule.clone());
-    loader.start(leases, async move { load(&own, &caller, &key, &rule, grant, stale).await })
+    let (own_loader, own_rule) = (loader.clone(), rule.clone());
+    loader.start(
+        &rule.namespace,
+        leases,
+        async move { load(&own_loader, &caller, &key, &own_rule, grant, stale).await },
+    )
 }
 
 /// None if the result was refused.
@@ -129,7 +140,9 @@ async fn load(
     let storing = Storing { key, token: &grant.token, value: Bytes::new(), ttl, stale: stale_for, tags };
     let (value, modified, validators) = match fetched {
         Fetched::Value { body, modified, validators } => (body, modified, validators),
-        Fetched::NotModified => (stale.ok_or_else(|| failure("the origin answered 304 unasked"))?, None, known),
+        Fetched::NotModified => {
+            (stale.ok_or_else(|| failure("the origin answered 304 unasked"))?, known.modified(), known)
+        }
         Fetched::Absent => {
             let stored = Storing { ttl: millis(rule.absent), ..storing }.absent(caller).await.map_err(not_stored)?;
             return Ok(stored.then_some(Look::Absent));

@@ -5,11 +5,12 @@ pub mod keys;
 pub mod series;
 pub mod warm;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use tokio::sync::{Notify, Semaphore};
 use tokio::task::JoinHandle;
@@ -21,51 +22,67 @@ use crate::patterns::{Caller, Result};
 use crate::resp::Frame;
 use http::{FetchError, Fetcher};
 
-/// For each worker thread. Further requests wait their turn, and further loads are refused.
+/// For each rule and worker thread. Further requests wait their turn, and further loads are refused.
 const MOST_REQUESTS: usize = 256;
 const MOST_LOADS: usize = 10_000;
+/// A caller whose loads keep being invalidated gets `busy` after this many more, to spare the origin.
+const MOST_RELOADS: usize = 4;
 const SHORTEST_RENEWAL: Duration = Duration::from_millis(5);
 
 /// One worker thread's loads.
 pub struct Loader {
     fetcher: Fetcher,
+    /// By the rule's id, so that an origin that hangs holds up no other rule.
+    quotas: RefCell<HashMap<usize, Rc<Quota>>>,
+    load_ended: Notify,
+}
+
+struct Quota {
     requests: Semaphore,
     loads: Cell<usize>,
-    load_ended: Notify,
 }
 
 impl Loader {
     pub fn new(max_response_size: usize) -> Rc<Self> {
-        let (fetcher, requests) = (Fetcher::new(max_response_size), Semaphore::new(MOST_REQUESTS));
-        Rc::new(Self { fetcher, requests, loads: Cell::new(0), load_ended: Notify::new() })
+        Rc::new(Self {
+            fetcher: Fetcher::new(max_response_size),
+            quotas: RefCell::default(),
+            load_ended: Notify::new(),
+        })
     }
 
     pub async fn idle(&self) {
-        while self.loads.get() > 0 {
+        while self.quotas.borrow().values().any(|quota| quota.loads.get() > 0) {
             self.load_ended.notified().await;
         }
+    }
+
+    fn quota(&self, rule: &Namespace) -> Rc<Quota> {
+        let unused = || Rc::new(Quota { requests: Semaphore::new(MOST_REQUESTS), loads: Cell::new(0) });
+        self.quotas.borrow_mut().entry(rule.label.id).or_insert_with(unused).clone()
     }
 
     /// Runs a load as a task of its own, so that it finishes even if the caller leaves. Its leases are
     /// renewed while it runs, and end with its error if it fails.
     fn start<T: 'static>(
         self: &Rc<Self>,
+        rule: &Namespace,
         leases: Leases,
         load: impl Future<Output = std::result::Result<T, FetchError>> + 'static,
     ) -> JoinHandle<Result<T>> {
-        let loader = self.clone();
-        let admitted = self.loads.replace(self.loads.get() + 1) < MOST_LOADS;
+        let (loader, quota) = (self.clone(), self.quota(rule));
+        let admitted = quota.loads.replace(quota.loads.get() + 1) < MOST_LOADS;
         tokio::task::spawn_local(async move {
             let outcome = tokio::select! {
                 outcome = load, if admitted => outcome,
                 () = leases.keep(), if admitted => Err(failure("the lease ended")),
-                else => Err(failure("too many loads are in flight")),
+                else => Err(failure(format!("over {MOST_LOADS} loads of this rule are in flight"))),
             };
             if let Err(error) = &outcome {
                 let backoff = error.retry_after.unwrap_or_default().max(DEFAULT_BACKOFF);
                 leases.change(Change::Fail { message: error.message.as_bytes(), backoff }).await;
             }
-            loader.loads.set(loader.loads.get() - 1);
+            quota.loads.set(quota.loads.get() - 1);
             loader.load_ended.notify_waiters();
             outcome.map_err(|error| Frame::from_error(format!("LOADFAILED {}", error.message)))
         })
@@ -79,7 +96,8 @@ impl Loader {
         fetch: impl Future<Output = std::result::Result<T, FetchError>>,
         result_of: impl FnOnce(&T) -> OriginResult,
     ) -> std::result::Result<T, FetchError> {
-        let _turn = self.requests.acquire().await;
+        let quota = self.quota(rule);
+        let _turn = quota.requests.acquire().await;
         let began = Instant::now();
         let fetched = fetch.await;
         caller.recorder().latency(Timer::Origin, began.elapsed(), 1);

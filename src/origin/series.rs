@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use tokio::task::JoinHandle;
 
 use super::http::FetchError;
-use super::{Leases, Loader, failure, not_stored, outcome_of};
+use super::{Leases, Loader, MOST_RELOADS, failure, not_stored, outcome_of};
 use crate::config::SeriesRule;
 use crate::metrics::OriginResult;
 use crate::patterns::buckets::{Bucket, BucketGet, Coverage, Gap, Grid, Lives, Replacing};
@@ -17,50 +17,65 @@ use crate::patterns::tags::Tags;
 use crate::patterns::{Caller, Result};
 use crate::units::Time;
 
-/// Each bucket that was loaded and accepted, by its start. Some may not be cached, as under `open = 0`.
-type Loaded = Vec<(i64, Rc<Bucket>)>;
+/// Each bucket that was loaded, by its start; some may not be cached, as under `open = 0`. None if any was refused.
+type Loaded = Option<Vec<(i64, Rc<Bucket>)>>;
 
 /// The whole range if it can be had in time, never with a token, and whether this caller had to load.
+///
+/// A reply is made of one look at the whole range and the load that it started. Anything older may have
+/// been invalidated since, which only the acceptance of that load rules out.
 pub async fn get(
     loader: &Rc<Loader>,
     caller: &Caller,
     read: &BucketGet<'_>,
     rule: &Arc<SeriesRule>,
 ) -> Result<(Coverage, bool)> {
-    let (deadline, grid) = (caller.deadline(read.wait), read.grid);
-    let (mut buckets, mut loaded) = (vec![None; grid.count], false);
-    let mut rest = read.clone();
+    let (mut deadline, mut part) = (caller.deadline(read.wait), read.clone());
+    let (mut loaded, mut refusals) = (false, 0);
     loop {
-        let coverage = rest.look(&caller.loading(), deadline).await?;
-        let load = start(loader, caller, &rest, rule, &coverage.gaps);
-        for (bucket, cached) in buckets[grid.position(rest.grid.start)..].iter_mut().zip(coverage.buckets) {
-            *bucket = cached.or(bucket.take());
+        let (whole, last) = (part.grid == read.grid, deadline.is_none());
+        let Coverage { mut buckets, gaps } = part.look(&caller.loading(), deadline).await?;
+        let mut accepted = false;
+        if let Some(load) = start(loader, caller, &part, rule, &gaps) {
+            loaded = true;
+            match outcome_of(load, caller, read.series, deadline).await? {
+                Some(Some(fresh)) => {
+                    fresh.into_iter().for_each(|(start, bucket)| buckets[part.grid.position(start)] = Some(bucket));
+                    accepted = true;
+                }
+                Some(None) if refusals < MOST_RELOADS => refusals += 1,
+                _ => deadline = None,
+            }
+        } else if whole {
+            return Ok((Coverage { buckets, gaps }, loaded));
+        } else if !gaps.is_empty() {
+            deadline = None;
         }
-        let Some(load) = load else { break };
-        loaded = true;
-        let Some(fresh) = outcome_of(load, caller, read.series, deadline).await? else { break };
-        for (start, bucket) in fresh {
-            buckets[grid.position(start)] = Some(bucket);
+        let gaps = gaps_in(&buckets);
+        if whole && (last || gaps.is_empty()) {
+            return Ok((Coverage { buckets, gaps }, loaded));
         }
-        // What is left was another caller's, or was invalidated while it loaded.
-        let (first, last) = (buckets.iter().position(Option::is_none), buckets.iter().rposition(Option::is_none));
-        let Some((first, last)) = first.zip(last) else { break };
-        rest.grid = grid.part(first..last + 1);
+        // Another caller's gap is waited for by itself, or a bucket that is never cached would be loaded over and over.
+        part.grid = gaps.first().filter(|_| accepted).map_or(read.grid, |gap| part.grid.part(gap.positions.clone()));
     }
+}
+
+fn gaps_in(buckets: &[Option<Rc<Bucket>>]) -> Vec<Gap> {
     let mut gaps: Vec<Gap> = Vec::new();
-    for position in (0..grid.count).filter(|&position| buckets[position].is_none()) {
+    for position in (0..buckets.len()).filter(|&position| buckets[position].is_none()) {
         match gaps.last_mut().filter(|gap| gap.positions.end == position) {
             Some(gap) => gap.positions.end += 1,
             None => gaps.push(Gap { positions: position..position + 1, token: None }),
         }
     }
-    Ok((Coverage { buckets, gaps }, loaded))
+    gaps
 }
 
-/// Loads the buckets that would expire within the read's horizon, and waits for that.
-pub async fn warm(loader: &Rc<Loader>, caller: &Caller, read: &BucketGet<'_>, rule: &Arc<SeriesRule>) -> Result<()> {
-    let Some(load) = start(loader, caller, read, rule, &read.look(caller, None).await?.gaps) else { return Ok(()) };
-    load.await.map_or(Ok(()), |outcome| outcome.map(drop))
+/// Loads the buckets that would expire within the read's horizon. False if some were another caller's, or were refused.
+pub async fn warm(loader: &Rc<Loader>, caller: &Caller, read: &BucketGet<'_>, rule: &Arc<SeriesRule>) -> Result<bool> {
+    let gaps = read.look(caller, None).await?.gaps;
+    let Some(load) = start(loader, caller, read, rule, &gaps) else { return Ok(gaps.is_empty()) };
+    Ok(load.await.unwrap_or(Ok(None))?.is_some() && gaps.iter().all(|gap| gap.token.is_some()))
 }
 
 /// None if no gap is this caller's.
@@ -85,8 +100,9 @@ fn start(
     }
     let (caller, series) = (Caller::background(caller.tenant.clone()), Bytes::copy_from_slice(read.series));
     let leases = Leases { caller: caller.clone(), name: series.clone(), tokens, length: read.lease };
-    let (own, rule) = (loader.clone(), rule.clone());
-    Some(loader.start(leases, async move { load_all(&own, &caller, &series, &rule, parts).await }))
+    let (own_loader, own_rule) = (loader.clone(), rule.clone());
+    let load = async move { load_all(&own_loader, &caller, &series, &own_rule, parts).await };
+    Some(loader.start(&rule.namespace, leases, load))
 }
 
 /// After a failure no further request is made, but those in flight are finished and stored.
@@ -100,12 +116,13 @@ async fn load_all(
     let failed = &Cell::new(false);
     let loads = stream::iter(parts).map(|(grid, token)| async move {
         if failed.get() {
-            return Ok(Vec::new());
+            return Ok(None);
         }
         load(loader, caller, series, rule, grid, &token).await.inspect_err(|_| failed.set(true))
     });
     let outcomes: Vec<_> = loads.buffer_unordered(rule.concurrency.max(1)).collect().await;
-    Ok(outcomes.into_iter().collect::<std::result::Result<Vec<_>, _>>()?.concat())
+    let parts = outcomes.into_iter().collect::<std::result::Result<Vec<Loaded>, _>>()?;
+    Ok(parts.into_iter().collect::<Option<Vec<_>>>().map(|parts| parts.concat()))
 }
 
 async fn load(
@@ -126,8 +143,10 @@ async fn load(
     let tags = Tags::default().pack(caller, Some(namespace), series).map_err(not_stored)?;
     let replacing = Replacing { series, grid, token, lives: Lives::of(Some(rule)), tags };
     let replaced = replacing.store(caller, records).await.map_err(not_stored)?;
-    let accepted = replaced.buckets.iter().enumerate().filter(|_| replaced.refused == 0);
-    Ok(accepted
-        .filter_map(|(position, packed)| Some((grid.edge(position), Rc::new(Bucket::unpack(packed)?))))
-        .collect())
+    let buckets = replaced
+        .buckets
+        .iter()
+        .enumerate()
+        .map(|(position, packed)| Some((grid.edge(position), Rc::new(Bucket::unpack(packed)?))));
+    Ok(if replaced.refused == 0 { buckets.collect() } else { None })
 }

@@ -20,8 +20,9 @@ use crate::units::Time;
 const CLAIM: Duration = Duration::from_secs(6);
 /// How often a proxy that is not running a job asks how it is going.
 const GLANCE: Duration = Duration::from_secs(1);
-/// A sidecar often starts before its origin, so a failed run does not wait for the schedule.
-const RETRY: Duration = Duration::from_secs(15);
+/// A sidecar often starts before its origin, so an unfinished run is tried again, after a pause that doubles.
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_secs(15);
 const TARGETS_AT_ONCE: usize = 8;
 
 #[derive(Clone, Debug, Default)]
@@ -51,7 +52,7 @@ pub async fn run(loader: Rc<Loader>, caller: Caller, rules: Arc<Rules>, statuses
     let not_yet_run = |job: &WarmJob| Status { name: job.name.clone(), ..Status::default() };
     statuses.change(|all| *all = rules.warm.iter().map(not_yet_run).collect());
     let schedules = rules.warm.iter().enumerate().map(|(index, job)| {
-        let runner = Runner::new(&loader, &caller, &rules, job);
+        let mut runner = Runner::new(&loader, &caller, &rules, job);
         async move {
             loop {
                 let outcome = runner.take_turn().await;
@@ -68,6 +69,13 @@ pub async fn run(loader: Rc<Loader>, caller: Caller, rules: Arc<Rules>, statuses
     std::future::pending().await
 }
 
+#[derive(PartialEq, Eq)]
+enum State {
+    Mine,
+    RunningElsewhere,
+    Idle,
+}
+
 struct Runner<'a> {
     loader: &'a Rc<Loader>,
     caller: &'a Caller,
@@ -75,6 +83,8 @@ struct Runner<'a> {
     job: &'a WarmJob,
     record: Vec<u8>,
     name: u64,
+    is_new: bool,
+    retry: Duration,
 }
 
 impl<'a> Runner<'a> {
@@ -83,22 +93,34 @@ impl<'a> Runner<'a> {
         let range = job.range.as_ref().map(|range| format!("{} {} {}", range.from, range.to, range.width));
         let definition = format!("{:?} {:?} {range:?} {:?}", job.keys, job.series, job.every);
         let record = companion(Companion::WarmJob, &digest(definition.as_bytes()));
-        Self { loader, caller, rules, job, record, name: fastrand::u64(..) }
+        Self { loader, caller, rules, job, record, name: fastrand::u64(..), is_new: true, retry: FIRST_RETRY }
     }
 
     /// Runs the job if it is due and nobody else does. Gives the time until it is due, and how it last went.
-    async fn take_turn(&self) -> Result<(Duration, Status)> {
-        let (mine, pause, status) = self.tell("claim", CLAIM, Duration::ZERO, "").await?;
-        if !mine {
+    async fn take_turn(&mut self) -> Result<(Duration, Status)> {
+        let (state, pause, status) = self.tell("claim", CLAIM, Duration::ZERO, "").await?;
+        if std::mem::take(&mut self.is_new) && state == State::Idle && status.error.is_none() {
+            // The job is not due, but what it loaded may be gone. Only that costs a request.
+            let _ = self.load(Duration::ZERO).await;
+        }
+        if state != State::Mine {
             return Ok((pause, status));
         }
         let began = Instant::now();
-        let error = tokio::select! {
-            outcome = self.load() => outcome.err().map(|error| error.string()),
-            () = self.stay_claimed() => None,
+        let outcome = tokio::select! {
+            outcome = self.load(self.horizon()) => outcome,
+            () = self.stay_claimed() => Ok(false),
         };
         let interval = self.job.every + self.job.jitter.mul_f64(fastrand::f64());
-        let next = if error.is_some() { interval.min(RETRY) } else { interval.saturating_sub(began.elapsed()) };
+        let (next, error);
+        (next, self.retry, error) = match outcome {
+            Ok(true) => (interval.saturating_sub(began.elapsed()), FIRST_RETRY, None),
+            // A lease that could not be had may be the last run's back-off, so that run's error stands.
+            unfinished => {
+                let error = unfinished.err().map(|error| error.string()).or(status.error);
+                (interval.min(self.retry), LONGEST_RETRY.min(self.retry * 2), error)
+            }
+        };
         let (_, pause, status) = self.tell("finish", next, began.elapsed(), &error.unwrap_or_default()).await?;
         Ok((pause, status))
     }
@@ -110,24 +132,34 @@ impl<'a> Runner<'a> {
         }
     }
 
-    async fn tell(&self, event: &str, span: Duration, took: Duration, error: &str) -> Result<(bool, Duration, Status)> {
+    async fn tell(
+        &self,
+        event: &str,
+        span: Duration,
+        took: Duration,
+        error: &str,
+    ) -> Result<(State, Duration, Status)> {
         let mut call = Call::on(script!("warm"), &self.record, &[], Ledger::Unused);
         call.arg(event).arg(self.name.to_string()).number(millis(span)).number(millis(took)).arg(error);
         let mut reply = self.caller.run_once(&call).await?.children();
-        let mine = reply.take_integer() == 1;
+        let state = match reply.take_one().text() {
+            b"mine" => State::Mine,
+            b"idle" => State::Idle,
+            _ => State::RunningElsewhere,
+        };
         let [pause, ended, duration] =
             [(); 3].map(|()| Duration::from_millis(reply.take_integer().max(0).unsigned_abs()));
         let last_run = SystemTime::UNIX_EPOCH.checked_add(ended).filter(|_| !ended.is_zero());
         let error = Some(reply.take_one().string()).filter(|error| !error.is_empty());
-        Ok((mine, pause, Status { name: self.job.name.clone(), last_run, duration, error }))
+        Ok((state, pause, Status { name: self.job.name.clone(), last_run, duration, error }))
     }
 
-    /// Tries every target, and gives the first error.
-    async fn load(&self) -> Result<()> {
-        let keys = stream::iter(&self.job.keys).map(|key| self.load_key(key)).buffer_unordered(TARGETS_AT_ONCE);
-        let series =
-            stream::iter(&self.job.series).map(|name| self.load_series(name)).buffer_unordered(TARGETS_AT_ONCE);
-        keys.chain(series).fold(Ok(()), async |first: Result<()>, next| first.and(next)).await
+    /// Tries every target. Gives the first error, or else whether all are now warm.
+    async fn load(&self, horizon: Duration) -> Result<bool> {
+        let keys = stream::iter(&self.job.keys).map(|key| self.load_key(key, horizon));
+        let series = stream::iter(&self.job.series).map(|name| self.load_series(name, horizon));
+        let outcomes = keys.buffer_unordered(TARGETS_AT_ONCE).chain(series.buffer_unordered(TARGETS_AT_ONCE));
+        outcomes.fold(Ok(true), async |so_far: Result<bool>, next| Ok(so_far? & next?)).await
     }
 
     /// What expires sooner than this would be gone before the next run has reloaded it.
@@ -135,19 +167,19 @@ impl<'a> Runner<'a> {
         self.job.every + self.job.jitter + self.job.every / 10
     }
 
-    async fn load_key(&self, key: &[u8]) -> Result<()> {
-        let Some(rule) = self.rules.key_rule(key) else { return Ok(()) };
+    async fn load_key(&self, key: &[u8], horizon: Duration) -> Result<bool> {
+        let Some(rule) = self.rules.key_rule(key) else { return Ok(true) };
         let mut read = MemoGet::new(key, Patience::default(), Some(rule));
-        read.horizon = self.horizon();
+        read.horizon = horizon;
         keys::warm(self.loader, self.caller, &read, rule).await
     }
 
-    async fn load_series(&self, name: &[u8]) -> Result<()> {
-        let (Some(rule), Some(range)) = (self.rules.series_rule(name), &self.job.range) else { return Ok(()) };
+    async fn load_series(&self, name: &[u8], horizon: Duration) -> Result<bool> {
+        let (Some(rule), Some(range)) = (self.rules.series_rule(name), &self.job.range) else { return Ok(true) };
         let now = Time::now();
         let (from, to) = (range.from.resolve(now), range.to.resolve(now));
         let mut read = BucketGet::new(name, from..to, range.width, Patience::default(), Some(rule))?;
-        read.horizon = self.horizon();
+        read.horizon = horizon;
         series::warm(self.loader, self.caller, &read, rule).await
     }
 }

@@ -39,7 +39,7 @@ impl Validators {
         conditions.into_iter().filter_map(|(name, value)| Some((name, value.clone()?))).collect()
     }
 
-    pub(super) fn modified(&self) -> Option<Mtime> {
+    pub fn modified(&self) -> Option<Mtime> {
         let time = httpdate::parse_http_date(self.last_modified.as_ref()?.to_str().ok()?).ok()?;
         Some(Mtime::from_seconds(time.duration_since(UNIX_EPOCH).ok()?.as_secs().try_into().ok()?))
     }
