@@ -1,7 +1,8 @@
 -- The ledger of invalidated tags: one sorted set, whose negative scores are its own facts.
 --
 -- ARGV[1] is a random number. ARGV[2] says where the ledger is:
---   r<run>       in the last of KEYS, on the server whose run id has this fingerprint (0: unknown)
+--   r<run> <n>   in the last of KEYS, on the server whose run id has this fingerprint (0: unknown),
+--                and which was last promoted at replication offset n
 --   s<snapshot>  in another Cluster slot, as snapshot.lua read it after the command began
 --   t<snapshot>  the same, for a transaction, where nothing invalid may be leased
 --   ?            in another slot, and not read yet
@@ -12,9 +13,10 @@ local unpack_list = require("lib.unpack_list")
 local whole = require("lib.whole")
 
 local source, detail, view = string.sub(ARGV[2], 1, 1), string.sub(ARGV[2], 2), nil
-local ledger = { key = KEYS[#KEYS], facts = 6, in_transaction = source == 't' }
+local ledger = { key = KEYS[#KEYS], facts = 7, in_transaction = source == 't' }
 
--- The epoch is 0 if the ledger is lost, or was written by another run of the server.
+-- The epoch is 0 if the ledger is lost, or may have missed writes: it is from another run of the
+-- server, or from before this one was a replica for a while.
 function ledger.view()
   if view or source == '?' then
     return view
@@ -26,27 +28,26 @@ function ledger.view()
     end
     return view
   end
-  local f = redis.call('ZMSCORE', ledger.key, 'epoch', 'floor', 'last', 'mark', 'run')
-  for i = 1, 5 do
+  local f = redis.call('ZMSCORE', ledger.key, 'epoch', 'floor', 'last', 'mark', 'run', 'promotion')
+  for i = 1, 6 do
     f[i] = math.abs(f[i] or 0)
   end
-  view = { epoch = f[1], floor = f[2], last = f[3], mark = f[4] }
-  if f[1] > 0 and detail ~= '0' and f[5] ~= detail + 0 then
+  local run, promotion = string.match(detail, '(%d+) (%d+)')
+  view = { epoch = f[1], floor = f[2], last = f[3], mark = f[4], run = run, promotion = promotion }
+  if f[1] > 0 and run ~= '0' and (f[5] ~= run + 0 or f[6] < promotion + 0) then
     view.epoch, view.outdated = 0, true
   end
   return view
 end
 
 -- Like view, but starts a new epoch in place of a lost one. `call` may be redis.pcall.
+-- The old tags stay, below the floor: a script cannot delete and remake a key whose slot is migrating.
 function ledger.open(call)
   if ledger.view() and view.epoch == 0 and source == 'r' then
     local now = math.max(view.last + 1, clock.micros())
-    if view.last > 0 then
-      redis.call('UNLINK', ledger.key)
-    end
     local at = whole(-now)
-    local added = call('ZADD', ledger.key, -1, 'format', '-' .. ARGV[1], 'epoch', '-' .. detail, 'run',
-      at, 'floor', at, 'last', at, 'mark')
+    local added = call('ZADD', ledger.key, -1, 'format', '-' .. ARGV[1], 'epoch', '-' .. view.run, 'run',
+      '-' .. view.promotion, 'promotion', at, 'floor', at, 'last', at, 'mark')
     if type(added) == 'number' then
       view = { epoch = ARGV[1] + 0, floor = now, last = now, mark = now }
     end

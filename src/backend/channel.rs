@@ -34,6 +34,8 @@ pub enum Readiness {
 struct Peer {
     node: Node,
     link: Option<Rc<Link>>,
+    /// The back end's count of demotions when `link` was opened.
+    demotions: u64,
     connecting: bool,
     failure: Option<(Frame, Instant)>,
     backoff: Duration,
@@ -99,10 +101,16 @@ impl Channel {
         }
     }
 
-    /// The link for a command that names no key: to the first primary that can be reached.
+    /// The link for a command that names no key: to the first primary that answers.
     pub async fn any_link(self: &Rc<Self>) -> Result<Rc<Link>, Frame> {
-        let mut outcome = self.link(&self.pool.owner(0).await?).await;
-        for node in self.pool.primaries().iter().filter(|_| self.pool.is_cluster()) {
+        let (first, backend) = (self.pool.owner(0).await?, &self.pool.backend);
+        if !self.pool.is_cluster() {
+            return self.link(&first).await;
+        }
+        let mut nodes = self.pool.primaries();
+        nodes.sort_by_key(|node| (backend.is_silent(node), *node != first));
+        let mut outcome = self.link(nodes.first().unwrap_or(&first)).await;
+        for node in nodes.iter().skip(1) {
             if outcome.is_err() {
                 outcome = self.link(node).await;
             }
@@ -118,7 +126,8 @@ impl Channel {
         {
             return Err(reply);
         }
-        self.open(node, true).await.map(PrivateLink)
+        let demotions = self.pool.backend.demotions();
+        self.open(node, true).await.map(|link| PrivateLink { link, demotions })
     }
 
     /// Takes back a link that is idle and in the state that it was lent in.
@@ -143,15 +152,21 @@ impl Channel {
 
     fn spare(&self, node: &Node) -> Option<PrivateLink> {
         let mut spares = self.spares.borrow_mut();
-        let position = spares.iter().rposition(|(link, _)| link.node == *node && link.is_open())?;
+        let current = |link: &PrivateLink| link.is_open() && link.demotions == self.pool.backend.demotions();
+        let position = spares.iter().rposition(|(link, _)| link.node == *node && current(link))?;
         Some(spares.remove(position).0)
     }
 
     fn readiness_of(&self, node: &Node) -> Readiness {
-        self.with_peer(node, |peer| match (&peer.link, &peer.failure) {
-            (Some(link), _) if link.is_open() => Readiness::Ready(link.clone()),
-            (_, Some((reply, until))) if Instant::now() < *until => Readiness::Failed(reply.clone()),
-            _ => Readiness::MustConnect,
+        self.with_peer(node, |peer| {
+            if let Some(link) = peer.link.take_if(|_| peer.demotions != self.pool.backend.demotions()) {
+                tokio::task::spawn_local(finish_when_idle(link));
+            }
+            match (&peer.link, &peer.failure) {
+                (Some(link), _) if link.is_open() => Readiness::Ready(link.clone()),
+                (_, Some((reply, until))) if Instant::now() < *until => Readiness::Failed(reply.clone()),
+                _ => Readiness::MustConnect,
+            }
         })
     }
 
@@ -161,6 +176,7 @@ impl Channel {
             peers.push(Peer {
                 node: node.clone(),
                 link: None,
+                demotions: 0,
                 connecting: false,
                 failure: None,
                 backoff: FIRST_BACKOFF,
@@ -176,7 +192,8 @@ impl Channel {
             link.listen(Some(listener.clone()));
             link.subscribed.set(matches!(self.purpose, Purpose::Subscriptions(_)));
         }
-        self.with_peer(&node, |peer| (peer.link, peer.connecting) = (link, false));
+        let demotions = self.pool.backend.demotions();
+        self.with_peer(&node, |peer| (peer.link, peer.demotions, peer.connecting) = (link, demotions, false));
         self.connected.notify_waiters();
     }
 
@@ -217,19 +234,30 @@ impl Drop for Channel {
     }
 }
 
+/// A link that stalls ends by its own timeout.
+async fn finish_when_idle(link: Rc<Link>) {
+    while !link.is_idle() {
+        tokio::time::sleep(FIRST_BACKOFF).await;
+    }
+    link.finish();
+}
+
 /// A link that one client has to itself. Dropping it hangs up.
-pub struct PrivateLink(Rc<Link>);
+pub struct PrivateLink {
+    link: Rc<Link>,
+    demotions: u64,
+}
 
 impl Deref for PrivateLink {
     type Target = Rc<Link>;
 
     fn deref(&self) -> &Rc<Link> {
-        &self.0
+        &self.link
     }
 }
 
 impl Drop for PrivateLink {
     fn drop(&mut self) {
-        self.0.finish();
+        self.link.finish();
     }
 }

@@ -64,11 +64,15 @@ pub async fn read_slots(connection: &mut Connection, node: &Node) -> io::Result<
     Ok(read_view(connection, node).await?.topology)
 }
 
+pub async fn reuse_or_open(backend: &Backend, node: &Node, kept: Option<Connection>) -> io::Result<Connection> {
+    match kept {
+        Some(connection) => Ok(connection),
+        None => Connection::signed_in(backend, node, (*backend.cluster_credentials.load_full()).as_ref()).await,
+    }
+}
+
 async fn look(backend: &Backend, node: &Node, connection: Option<Connection>) -> io::Result<(View, Connection)> {
-    let mut connection = match connection {
-        Some(connection) => connection,
-        None => Connection::signed_in(backend, node, (*backend.cluster_credentials.load_full()).as_ref()).await?,
-    };
+    let mut connection = reuse_or_open(backend, node, connection).await?;
     Ok((read_view(&mut connection, node).await?, connection))
 }
 

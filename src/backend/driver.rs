@@ -13,7 +13,7 @@ use tokio::time::{Sleep, sleep};
 
 use super::connection::{Connection, timed_out};
 use super::link::{Pending, is_confirmation};
-use super::{Expect, Link, Pool, Stream, unavailable};
+use super::{Expect, Link, Pool, Stream, is_read_only, unavailable};
 use crate::metrics::{Counter, Gauge};
 use crate::resp::{Encode, Frame, ReplyScanner};
 
@@ -138,8 +138,8 @@ impl Driver {
                 continue;
             };
             let error = frame[0] == b'-';
-            if error && frame.starts_with(b"-READONLY") {
-                self.pool.backend.doubt.notify_one();
+            if error && is_read_only(frame) {
+                self.pool.backend.heard_read_only();
             }
             gathered += len;
             pending.remaining -= 1;

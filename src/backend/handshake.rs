@@ -34,6 +34,8 @@ pub struct Wanted<'a> {
 pub struct Facts {
     /// A fingerprint of the server's `run_id`; 0 if it would not say.
     pub run: u64,
+    /// Its replication offset when it was last promoted, or 0. This rises with each promotion.
+    pub promotion: u64,
     /// The server's name for this connection, as in `CLIENT ID`.
     pub client_id: i64,
     /// The server was running a script, and answered little.
@@ -83,7 +85,7 @@ async fn greet(
     let [home_auth, mut info, mut select, guest_auth, hello, tracking] = connection
         .ask([
             home.map(auth_request),
-            Some(command(&["INFO", "server"])),
+            Some(command(&["INFO"])),
             selection.clone(),
             guest.map(auth_request),
             Some(command(&["HELLO", &wanted.protocol.number().to_string()])),
@@ -119,7 +121,7 @@ async fn greet(
         return Ok(Err(Failure::Refused(hello)));
     }
     if info.is_error() && guest.is_some() {
-        info = connection.ask_one(command(&["INFO", "server"])).await?;
+        info = connection.ask_one(command(&["INFO"])).await?;
     }
 
     let info = info.string();
@@ -132,11 +134,13 @@ async fn greet(
             tracing::warn!("INFO is refused, so a restart or failover of the back end cannot be noticed")
         });
     }
+    let promotion = from_info("second_repl_offset").and_then(|offset| offset.parse().ok()).unwrap_or(0);
     let mode = from_hello("mode").or_else(|| from_info("redis_mode").map(str::to_owned));
     match backend.topology().shape {
         Shape::Sentinel if from_hello("role").is_some_and(|role| role != "master") => {
             return Err(io::Error::other("it is no longer the primary"));
         }
+        Shape::Standalone => backend.met_server(from_hello("role").is_some_and(|role| role != "master")),
         Shape::Unknown if mode.as_deref() == Some("cluster") => {
             let found = cluster::read_slots(connection, node).await?;
             backend.cluster_credentials.store(identity.credentials.clone().into());
@@ -148,5 +152,5 @@ async fn greet(
         Shape::Unknown => backend.update(|_| Some(Topology::single(Shape::Standalone, node.clone()))),
         _ => {}
     }
-    Ok(Ok(Facts { run, client_id: hello.field("id").and_then(|id| id.integer()).unwrap_or(0), busy }))
+    Ok(Ok(Facts { run, promotion, client_id: hello.field("id").and_then(|id| id.integer()).unwrap_or(0), busy }))
 }

@@ -15,13 +15,14 @@ mod pool;
 mod redirect;
 mod script;
 mod sentinel;
+mod silence;
 mod ticket;
 mod topology;
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::{Notify, watch};
@@ -41,6 +42,8 @@ use crate::resp::Frame;
 
 /// The shortest time between two questions about the topology, however many failures prompt them.
 const QUIET_BETWEEN_POLLS: Duration = Duration::from_millis(50);
+/// A back end that stays a replica costs no more than one round of reconnecting in this time.
+const QUIET_BETWEEN_DEMOTIONS: Duration = Duration::from_millis(500);
 
 pub struct Backend {
     pub settings: config::Backend,
@@ -52,6 +55,13 @@ pub struct Backend {
     doubt: Notify,
     /// Rises whenever nothing that was read before may be trusted without asking again.
     generation: AtomicU64,
+    /// Rises when the server refuses a write as a replica. Connections from before then are replaced.
+    demotions: AtomicU64,
+    last_demotion: Mutex<Option<Instant>>,
+    /// Whether the last connection to a single server found a replica.
+    met_replica: AtomicBool,
+    /// The primaries of a Cluster that neither answer nor refuse.
+    silent: ArcSwap<Vec<Node>>,
     /// The last credentials that could read a Cluster's slots, since the URL may have none.
     cluster_credentials: ArcSwap<Option<Credentials>>,
     /// Whether the back end refused the last client that had not signed in.
@@ -76,6 +86,10 @@ impl Backend {
             topology: watch::Sender::new(Arc::new(topology)),
             doubt: Notify::new(),
             generation: AtomicU64::new(0),
+            demotions: AtomicU64::new(0),
+            last_demotion: Mutex::default(),
+            met_replica: AtomicBool::new(false),
+            silent: ArcSwap::default(),
             cluster_credentials: ArcSwap::from_pointee(settings.backend.credentials.clone()),
             wants_password: AtomicBool::new(false),
         }))
@@ -87,7 +101,7 @@ impl Backend {
             return sentinel::watch(&self, sentinels, name, credentials.as_ref()).await;
         }
         let _ = self.topology.subscribe().wait_for(|topology| topology.shape == Shape::Cluster).await;
-        cluster::watch(&self).await;
+        tokio::join!(cluster::watch(&self), silence::watch(&self));
     }
 
     pub fn topology(&self) -> Arc<Topology> {
@@ -119,6 +133,37 @@ impl Backend {
         }
     }
 
+    /// A managed Redis fails over by pointing its name elsewhere, and leaves the old connections open.
+    fn heard_read_only(&self) {
+        self.doubt.notify_one();
+        let mut last = self.last_demotion.lock().unwrap_or_else(PoisonError::into_inner);
+        if last.is_none_or(|last| last.elapsed() > QUIET_BETWEEN_DEMOTIONS) {
+            *last = Some(Instant::now());
+            self.leave_replica();
+        }
+    }
+
+    /// Until the name moved, new connections still led to the replica, and one that only reads would stay there.
+    fn met_server(&self, is_replica: bool) {
+        if self.met_replica.swap(is_replica, Ordering::Relaxed) && !is_replica {
+            self.leave_replica();
+        }
+    }
+
+    fn leave_replica(&self) {
+        self.demotions.fetch_add(1, Ordering::Relaxed);
+        self.distrust_copies();
+    }
+
+    fn demotions(&self) -> u64 {
+        self.demotions.load(Ordering::Relaxed)
+    }
+
+    /// Whether a primary of a Cluster neither answers nor refuses.
+    pub fn is_silent(&self, node: &Node) -> bool {
+        self.silent.load().contains(node)
+    }
+
     /// `change` gives the next topology, or None to keep the present one.
     fn update(&self, change: impl FnOnce(&Topology) -> Option<Topology>) {
         self.topology.send_if_modified(|current| {
@@ -142,6 +187,11 @@ fn unavailable(node: &Node, cause: impl std::fmt::Display) -> Frame {
 
 pub fn is_unavailable(reply: &[u8]) -> bool {
     reply.strip_prefix(b"-").is_some_and(|text| text.starts_with(UNAVAILABLE.as_bytes()))
+}
+
+/// Redis 6 wraps a script's error in one of its own.
+fn is_read_only(error: &[u8]) -> bool {
+    memchr::memmem::find(error, b"-READONLY ").is_some()
 }
 
 const UNAVAILABLE: &str = "ERR back end unavailable:";

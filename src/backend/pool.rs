@@ -14,6 +14,8 @@ use crate::resp::Frame;
 
 /// Sentinels need a moment to answer when larder has just started.
 const FIRST_DISCOVERY: Duration = Duration::from_secs(1);
+/// A node of a Cluster that has handed over its slots redirects what it was sent, which may take it a moment.
+const HANDOVER: Duration = Duration::from_millis(1200);
 
 pub struct Pool {
     pub backend: Arc<Backend>,
@@ -55,11 +57,21 @@ impl Pool {
         (0..SLOTS as u16).find(|&slot| self.topology.borrow().owner(slot) == Some(node)).unwrap_or(0)
     }
 
+    /// The topology as it is now, for a sender that must not see it change.
+    pub fn topology(&self) -> Arc<Topology> {
+        self.topology.borrow().clone()
+    }
+
+    /// Whether a slot's owner neither answers nor refuses.
+    pub fn is_silent(&self, slot: u16) -> bool {
+        self.known_owner(slot).is_some_and(|node| self.backend.is_silent(&node))
+    }
+
     pub(super) fn known_owner(&self, slot: u16) -> Option<Node> {
         self.topology.borrow().owner(slot).cloned()
     }
 
-    pub async fn owner(&self, slot: u16) -> Result<Node, Frame> {
+    pub async fn owner(self: &Rc<Self>, slot: u16) -> Result<Node, Frame> {
         if self.known_owner(slot).is_none() {
             let mut changes = self.backend.topology.subscribe();
             let found = changes.wait_for(|topology| !topology.primaries.is_empty());
@@ -71,19 +83,30 @@ impl Pool {
     }
 
     /// Takes up the latest topology, and hangs up on the servers that are primaries no longer.
-    pub(super) fn refresh(&self) {
+    pub(super) fn refresh(self: &Rc<Self>) {
         let next = self.backend.topology();
         let previous = self.topology.replace(next.clone());
         if Arc::ptr_eq(&previous, &next) || previous.shape == Shape::Unknown {
             return;
         }
-        let gone = |node: &Node| previous.primaries.contains(node) && !next.primaries.contains(node);
-        self.links
-            .borrow()
-            .iter()
-            .filter_map(Weak::upgrade)
-            .filter(|link| gone(&link.node))
-            .for_each(|link| link.finish());
+        for node in previous.primaries.iter().filter(|node| !next.primaries.contains(node)) {
+            if next.shape != Shape::Cluster || self.backend.is_silent(node) {
+                self.hang_up_on(node);
+                continue;
+            }
+            let (pool, node) = (self.clone(), node.clone());
+            tokio::task::spawn_local(async move {
+                tokio::time::sleep(HANDOVER).await;
+                if !pool.primaries().contains(&node) {
+                    pool.hang_up_on(&node);
+                }
+            });
+        }
+    }
+
+    fn hang_up_on(&self, node: &Node) {
+        let links = self.links.borrow();
+        links.iter().filter_map(Weak::upgrade).filter(|link| link.node == *node).for_each(|link| link.finish());
     }
 
     pub(super) async fn open(self: &Rc<Self>, node: &Node, wanted: Wanted<'_>) -> Result<Rc<Link>, Failure> {

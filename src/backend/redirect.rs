@@ -6,12 +6,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Channel, Expect, Link, Node, Pool};
+use super::{Channel, Expect, Link, Node, Pool, is_unavailable};
 use crate::metrics::Counter;
 use crate::resp::{Encode, Frame, Outbox};
 
 /// A request that names both moved and unmoved keys can only run once the whole slot has moved.
 const LONGEST_MIGRATION: Duration = Duration::from_secs(60);
+/// A request that was out for this long was blocked, so its redirection starts a new count.
+const BLOCKED: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 enum Redirect {
@@ -44,8 +46,13 @@ impl Pool {
         self.is_cluster() && Redirect::read(reply, from).is_some()
     }
 
+    pub fn has_moved(&self, slot: u16, from: &Node) -> bool {
+        self.known_owner(slot).is_some_and(|owner| owner != *from)
+    }
+
     /// Calls `attempt` with a node, and whether `ASKING` must come first, until one has run the request.
-    pub async fn follow<F>(&self, slot: u16, mut attempt: impl FnMut(Node, bool) -> F) -> Frame
+    /// An attempt gives `Err` only if sending it again is harmless, as when it found no connection.
+    pub async fn follow<F>(self: &Rc<Self>, slot: u16, mut attempt: impl FnMut(Node, bool) -> F) -> Frame
     where
         F: Future<Output = Result<Frame, Frame>>,
     {
@@ -58,10 +65,15 @@ impl Pool {
                     Err(reply) => return reply,
                 },
             };
-            let reply = attempt(node.clone(), asking).await.unwrap_or_else(|error| error);
+            let began = Instant::now();
+            let reply = match attempt(node.clone(), asking).await {
+                Err(error) if is_unavailable(&error.0) && !asking && self.has_moved(slot, &node) => continue,
+                Ok(reply) | Err(reply) => reply,
+            };
             let Some(redirect) = self.is_cluster().then(|| Redirect::read(&reply, &node)).flatten() else {
                 return reply;
             };
+            first_redirect.take_if(|_| began.elapsed() > BLOCKED);
             if first_redirect.get_or_insert_with(Instant::now).elapsed() > LONGEST_MIGRATION {
                 return Frame::from_error(format!("TRYAGAIN slot {slot} is still migrating"));
             }

@@ -223,15 +223,21 @@ impl Call {
         if preamble > 0 {
             // Fifteen digits are exact in Lua.
             out.bulk_number(fastrand::i64(10i64.pow(14)..10i64.pow(15)));
-            let mut digits = itoa::Buffer::new();
-            let (source, detail): (&[u8], &[u8]) = match &self.ledger {
-                _ if direct => (b"r", digits.format(link.facts.run).as_bytes()),
-                Ledger::Snapshot(snapshot) => (b"s", snapshot),
-                Ledger::TransactionSnapshot(snapshot) => (b"t", snapshot),
-                _ => (b"?", b""),
+            let (mut run, mut promotion) = (itoa::Buffer::new(), itoa::Buffer::new());
+            let source: &[&[u8]] = match &self.ledger {
+                _ if direct => &[
+                    b"r",
+                    run.format(link.facts.run).as_bytes(),
+                    b" ",
+                    promotion.format(link.facts.promotion).as_bytes(),
+                ],
+                Ledger::Snapshot(snapshot) => &[b"s", snapshot],
+                Ledger::TransactionSnapshot(snapshot) => &[b"t", snapshot],
+                _ => &[b"?"],
             };
-            out.header(b'$', detail.len() as i64 + 1);
-            [source, detail, b"\r\n"].into_iter().for_each(|part| out.raw(part));
+            out.header(b'$', source.iter().map(|part| part.len() as i64).sum());
+            source.iter().for_each(|part| out.raw(part));
+            out.raw(b"\r\n");
         }
         self.args.copy_to(out);
     }

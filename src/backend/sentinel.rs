@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
@@ -13,6 +13,15 @@ use crate::resp::command;
 
 const INTERVAL: Duration = Duration::from_millis(200);
 const PATIENCE: Duration = Duration::from_secs(1);
+/// A Sentinel that has stopped answering outranks those that missed the last failover for this long.
+const MEMORY: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+struct Answer {
+    epoch: i64,
+    primary: Node,
+    failing_since: Option<Instant>,
+}
 
 /// Each Sentinel is asked on its own, so that a frozen one delays nothing. Of their latest answers,
 /// the one with the highest configuration epoch wins.
@@ -20,18 +29,23 @@ pub async fn watch(backend: &Backend, sentinels: &[Address], name: &str, credent
     let answers = &RefCell::new(vec![None; sentinels.len()]);
     let watchers = sentinels.iter().enumerate().map(|(index, address)| async move {
         let sentinel = Node::at(address.clone());
-        let mut connection = None;
+        let (mut connection, mut failing) = (None, false);
         loop {
             let asking = ask(backend, &sentinel, name, credentials, connection.take());
             match tokio::time::timeout(PATIENCE, asking).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
                 Ok((epoch, primary, kept)) => {
-                    connection = Some(kept);
-                    answers.borrow_mut()[index] = Some((epoch, primary));
+                    (connection, failing) = (Some(kept), false);
+                    answers.borrow_mut()[index] = Some(Answer { epoch, primary, failing_since: None });
                     elect(backend, &answers.borrow());
                 }
                 Err(error) => {
-                    // Its last answer still outranks an older one's, but only until it answers again.
-                    let problem = format!("Sentinel {sentinel} gave no primary for '{name}': {error}");
+                    if let Some(answer) = &mut answers.borrow_mut()[index] {
+                        answer.failing_since.get_or_insert_with(Instant::now);
+                    }
+                    let problem = format!("Sentinel {sentinel} gave no primary for '{name}': {}", explained(&error));
+                    if !std::mem::replace(&mut failing, true) {
+                        tracing::warn!("{problem}");
+                    }
                     backend.update(|current| current.primaries.is_empty().then(|| Topology::no_primary(problem)));
                 }
             }
@@ -41,8 +55,19 @@ pub async fn watch(backend: &Backend, sentinels: &[Address], name: &str, credent
     join_all(watchers).await;
 }
 
-fn elect(backend: &Backend, answers: &[Option<(i64, Node)>]) {
-    let Some((_, primary)) = answers.iter().flatten().max_by_key(|(epoch, _)| *epoch) else { return };
+fn explained(error: &io::Error) -> String {
+    let text = error.to_string();
+    let about_password = ["NOAUTH", "WRONGPASS", "ERR AUTH"].iter().any(|code| text.starts_with(code));
+    if about_password { format!("{text} (see sentinel-password)") } else { text }
+}
+
+fn elect(backend: &Backend, answers: &[Option<Answer>]) {
+    let remembered =
+        answers.iter().flatten().filter(|answer| answer.failing_since.is_none_or(|at| at.elapsed() < MEMORY));
+    let Some(Answer { primary, .. }) = remembered.max_by_key(|answer| (answer.epoch, answer.failing_since.is_none()))
+    else {
+        return;
+    };
     if backend.topology().primaries.first() != Some(primary) {
         tracing::info!(%primary, "following the primary that Sentinel names");
         backend.update(|_| Some(Topology::single(Shape::Sentinel, primary.clone())));

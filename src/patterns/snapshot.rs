@@ -1,6 +1,7 @@
 //! On a Cluster the ledger has a slot of its own, so a script elsewhere is handed a copy of what it needs.
 
 use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
@@ -11,6 +12,8 @@ use crate::backend::{Call, Ledger, script};
 
 /// A snapshot starts with the ledger's epoch, floor, last stamp and mark. Tags and their stamps follow.
 const FACTS: usize = 4;
+/// How long a lease waits for a ledger whose shard has been silent already.
+const PATIENCE: Duration = Duration::from_millis(500);
 
 fn packed<'a>(items: impl IntoIterator<Item = &'a [u8]>) -> Bytes {
     let mut list = Vec::new();
@@ -22,10 +25,16 @@ impl Caller {
     pub(super) async fn snapshot(&self, tags: &[u8], may_start_ledger: bool) -> Result<Bytes> {
         let mut call = Call::on_ledger(script!("snapshot"));
         call.arg(tags).flag(may_start_ledger);
-        match self.channel().run(&call, false).await.0.ok() {
+        // Without the ledger's shard a lease can still be granted. Its token stores no tagged value.
+        let lost = || packed([&b"0"[..]; FACTS]);
+        let dispensable = tags.is_empty() && self.channel().pool.is_silent(call.slot);
+        let reply = tokio::select! {
+            (reply, _) = self.channel().run(&call, false) => reply,
+            () = async { tokio::time::sleep(PATIENCE).await }, if dispensable => return Ok(lost()),
+        };
+        match reply.ok() {
             Ok(snapshot) => Ok(snapshot.bytes()),
-            // Without the ledger's shard a lease can still be granted. Its token stores no tagged value.
-            Err(error) if tags.is_empty() && !error.is_error_with("NOPERM") => Ok(packed([&b"0"[..]; FACTS])),
+            Err(error) if tags.is_empty() && !error.is_error_with("NOPERM") => Ok(lost()),
             Err(error) => Err(error),
         }
     }

@@ -2,14 +2,21 @@
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use indexmap::IndexSet;
 
 use super::not_a_cluster;
+use crate::backend::is_unavailable;
 use crate::resp::{Args, Encode, Frame, Request, command};
 use crate::server::Reply;
 use crate::server::client::Client;
 
 /// A cursor is a node's own, times this, plus the node's place among the primaries.
 const MOST_PRIMARIES: u64 = 1024;
+
+/// Whether a command reads or empties the whole key space, which no single node could do for it.
+pub fn spans_all_slots(name: &str) -> bool {
+    matches!(name, "dbsize" | "flushall" | "flushdb" | "keys" | "randomkey" | "scan")
+}
 
 pub async fn run(client: &Client, name: &str, request: &Request) -> Reply {
     let (args, raw) = (request.args(), request.raw());
@@ -36,10 +43,22 @@ pub async fn run(client: &Client, name: &str, request: &Request) -> Reply {
             (2..args.len())
                 .for_each(|_| out.integer(lists.iter_mut().map(|list| list.take_integer()).min().unwrap_or(0)));
         }
-        "keys" | "pubsub" if name == "keys" || sub(&["SHARDCHANNELS"]) => {
-            let names: Vec<Frame> = ask_all(client, raw).await?.iter().flat_map(Frame::children).collect();
+        "keys" | "pubsub" if name == "keys" || sub(&["CHANNELS", "SHARDCHANNELS"]) => {
+            let lists = if name == "keys" { ask_all(client, raw).await? } else { ask_the_living(client, raw).await? };
+            let names: IndexSet<Bytes> = lists.iter().flat_map(Frame::children).map(|name| name.0).collect();
             out.array(names.len());
-            names.iter().for_each(|name| out.raw(&name.0));
+            names.iter().for_each(|name| out.raw(name));
+        }
+        "pubsub" if sub(&["NUMPAT"]) => {
+            out.integer(ask_the_living(client, raw).await?.iter().filter_map(Frame::integer).sum())
+        }
+        "pubsub" if sub(&["NUMSUB", "SHARDNUMSUB"]) => {
+            let mut lists: Vec<_> = ask_the_living(client, raw).await?.iter().map(Frame::children).collect();
+            out.array(2 * (args.len() - 2));
+            for channel in args.skip(2).iter() {
+                out.bulk(channel);
+                out.integer(lists.iter_mut().filter_map(|list| list.nth(1)?.integer()).sum());
+            }
         }
         _ => return Ok(client.ask(raw).await),
     }
@@ -51,6 +70,16 @@ pub async fn ask_all(client: &Client, request: &Bytes) -> Result<Vec<Frame>, Fra
     client.pool().owner(0).await?;
     let (channel, primaries) = (client.channel(), client.pool().primaries());
     join_all(primaries.iter().map(|node| channel.ask_node(node, request))).await.into_iter().map(Frame::ok).collect()
+}
+
+/// For a question about connections, of which a shard that is down has none.
+async fn ask_the_living(client: &Client, request: &Bytes) -> Result<Vec<Frame>, Frame> {
+    let (pool, channel, mut primaries) = (client.pool(), client.channel(), client.pool().primaries());
+    let first = client.any_node().await?;
+    primaries.retain(|node| *node == first || !pool.backend.is_silent(node));
+    let replies = join_all(primaries.iter().map(|node| channel.ask_node(node, request))).await;
+    let answered = primaries.iter().zip(replies).filter(|(node, reply)| **node == first || !is_unavailable(&reply.0));
+    answered.map(|(_, reply)| reply.ok()).collect()
 }
 
 /// For a command whose reply is the same everywhere.

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-pub use everywhere::{ask_all, ask_everywhere};
+pub use everywhere::{ask_all, ask_everywhere, spans_all_slots};
 pub use wave::Wave;
 
 use super::Reply;

@@ -6,6 +6,7 @@
 //! run, so it ends its wave.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -13,10 +14,10 @@ use indexmap::IndexMap;
 
 use super::{LARGEST_SHARED_REQUEST, ask_privately};
 use crate::backend::layout::{companion, slot_of};
-use crate::backend::{Channel, Expect, Node, Readiness, Ticket};
+use crate::backend::{Channel, Expect, Link, Node, Ticket, Topology};
 use crate::command::{Command, Handling, Keys};
 use crate::patterns::voiding;
-use crate::resp::{Args, Encode, Frame, Outbox, Request, command};
+use crate::resp::{Args, Encode, Frame, Outbox, Request, command, wrong_arity};
 use crate::server::client::Client;
 
 /// A request for one slot, or for any node.
@@ -28,6 +29,8 @@ struct Part {
 /// How the replies to a request's parts make its own.
 enum Merge {
     Whole,
+    /// It has no parts.
+    Refused(Frame),
     Sum(usize),
     AllOk(usize),
     /// The positions of each part's values.
@@ -62,7 +65,11 @@ impl Wave {
         }
         let width = if entry.name == "mset" { 2 } else { 1 };
         let small = request.raw().len() <= LARGEST_SHARED_REQUEST;
-        if entry.keys == Keys::Spread && args.len() > 1 + width && (args.len() - 1).is_multiple_of(width) {
+        if !(args.len() - 1).is_multiple_of(width) {
+            // A node would complain of the slots instead.
+            self.merges.push(Merge::Refused(wrong_arity(entry.name)));
+            return true;
+        } else if entry.keys == Keys::Spread && args.len() > 1 + width {
             return self.split(entry.name, args, width) && small;
         }
         self.parts.push(Part { slot: entry.first_key(args).map(slot_of), request: request.raw().clone() });
@@ -97,6 +104,10 @@ impl Wave {
                     out.shared(&replies.next().unwrap_or_default().0);
                     continue;
                 }
+                Merge::Refused(error) => {
+                    out.shared(&error.0);
+                    continue;
+                }
                 Merge::Sum(count) | Merge::AllOk(count) => *count,
                 Merge::Values(groups) => groups.len(),
             };
@@ -126,13 +137,9 @@ enum Sent {
 
 async fn send(client: &Client, parts: &[Part]) -> Vec<Frame> {
     let channel = client.channel();
-    let mut sent = Vec::with_capacity(parts.len());
+    let (mut routes, mut sent) = (Routes::new(&channel), Vec::with_capacity(parts.len()));
     for part in parts {
-        sent.push(if part.request.len() > LARGEST_SHARED_REQUEST {
-            Sent::NotYet
-        } else {
-            send_one(&channel, part).await
-        });
+        sent.push(routes.send(part).await);
     }
     let (mut replies, mut again) = (Vec::with_capacity(parts.len()), IndexMap::<u16, Vec<usize>>::new());
     for (index, (part, sent)) in parts.iter().zip(sent).enumerate() {
@@ -155,14 +162,37 @@ async fn send(client: &Client, parts: &[Part]) -> Vec<Frame> {
     replies
 }
 
-async fn send_one(channel: &Rc<Channel>, part: &Part) -> Sent {
-    let link = match (channel.readiness(part.slot.unwrap_or(0)), part.slot) {
-        (Readiness::Ready(link), _) => Ok(link),
-        (_, None) => Box::pin(channel.any_link()).await,
-        (Readiness::Failed(error), _) => Err(error),
-        (_, Some(slot)) => Box::pin(async { channel.link(&channel.pool.owner(slot).await?).await }).await,
-    };
-    link.map_or_else(Sent::Failed, |link| Sent::To(link.node.clone(), link.send(&part.request, Expect::Replies(1))))
+/// Where a wave's parts go. The topology may change while one waits for a connection, and a later
+/// part that went straight to the new owner would overtake an earlier one that is being redirected.
+struct Routes<'a> {
+    channel: &'a Rc<Channel>,
+    topology: Arc<Topology>,
+    links: Vec<(Node, Result<Rc<Link>, Frame>)>,
+}
+
+impl<'a> Routes<'a> {
+    fn new(channel: &'a Rc<Channel>) -> Self {
+        Self { channel, topology: channel.pool.topology(), links: Vec::new() }
+    }
+
+    async fn send(&mut self, part: &Part) -> Sent {
+        let send_on = |link: &Rc<Link>| Sent::To(link.node.clone(), link.send(&part.request, Expect::Replies(1)));
+        if part.request.len() > LARGEST_SHARED_REQUEST {
+            return Sent::NotYet;
+        }
+        let Some((slot, node)) = part.slot.and_then(|slot| Some((slot, self.topology.owner(slot)?))) else {
+            return Box::pin(self.channel.any_link()).await.map_or_else(Sent::Failed, |link| send_on(&link));
+        };
+        let known = self.links.iter().position(|(known, _)| known == node).unwrap_or(self.links.len());
+        if known == self.links.len() {
+            self.links.push((node.clone(), self.channel.link(node).await));
+        }
+        match &self.links[known].1 {
+            Ok(link) => send_on(link),
+            Err(_) if self.channel.pool.has_moved(slot, node) => Sent::NotYet,
+            Err(error) => Sent::Failed(error.clone()),
+        }
+    }
 }
 
 async fn send_in_order(client: &Client, slot: u16, indices: Vec<usize>, parts: &[Part]) -> Vec<(usize, Frame)> {

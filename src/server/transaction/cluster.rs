@@ -2,14 +2,16 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::{Step, Transaction, word};
 use crate::backend::layout::slot_of;
-use crate::backend::{Call, Expect, Link, is_unavailable};
+use crate::backend::{Call, Expect, Link, Listener, is_unavailable};
 use crate::patterns::Caller;
 use crate::resp::{Encode, Frame, Request};
 use crate::server::Reply;
 use crate::server::client::{Client, Loan};
+use crate::server::registry::{Record, Signal};
 
 pub struct Watch {
     loan: Loan,
@@ -24,6 +26,21 @@ impl Watch {
     pub fn link(&self) -> Rc<Link> {
         Rc::clone(&self.loan)
     }
+}
+
+struct Disconnect(Arc<Record>);
+
+impl Listener for Disconnect {
+    fn push(&self, _: Frame) {}
+
+    fn closed(&self) {
+        self.0.signal(Signal::Kill);
+    }
+}
+
+/// For a connection that holds a client's `WATCH` or `MULTI`, until the loan ends.
+pub fn disconnect_if_lost(client: &Client, loan: &Loan) {
+    loan.listen(Some(Rc::new(Disconnect(client.record.clone()))));
 }
 
 pub fn cross_slot() -> Frame {
@@ -53,6 +70,7 @@ pub async fn watch(client: &Client, request: &Request) -> Reply {
         if reply.is_error() {
             loan.give_back()
         } else {
+            disconnect_if_lost(client, &loan);
             drop(taken.replace(Some(Box::new(Watch { loan, slot, asking, broken: false }))))
         }
         Ok(reply)
@@ -75,7 +93,8 @@ pub(super) async fn exec(client: &Client, transaction: &Transaction, watch: Opti
             loan.give_back();
             Ok(reply)
         };
-        return Ok(client.pool().follow(transaction.slot.unwrap_or(0), attempt).await);
+        let slot = transaction.slot.unwrap_or_else(|| client.pool().a_slot_of(&transaction.stage.node));
+        return Ok(client.pool().follow(slot, attempt).await);
     };
     if transaction.slot.is_some_and(|slot| slot != watch.slot) {
         return Err(cross_slot());

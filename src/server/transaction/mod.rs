@@ -81,6 +81,7 @@ pub fn doom(client: &Client) {
 pub async fn multi(client: &Client, request: &Request) -> Reply {
     let (stage, rehearsal) = if client.pool().is_cluster() {
         let loan = client.borrow(&client.any_node().await?).await?;
+        cluster::disconnect_if_lost(client, &loan);
         (Rc::clone(&loan), Some(loan))
     } else {
         (client.pinned().await?, None)

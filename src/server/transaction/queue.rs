@@ -13,6 +13,7 @@ use crate::command::{Command, Handling, Keys, Rulebook, Verb};
 use crate::patterns::{Deferred, Delivery, voiding};
 use crate::resp::{Args, Encode, Frame, Outbox, Request, parse_integer};
 use crate::server::client::Client;
+use crate::server::cluster::spans_all_slots;
 use crate::server::{Reply, verbs};
 
 /// What a suspended command costs besides its request.
@@ -138,7 +139,8 @@ impl Transaction {
 
     fn keep_to_one_slot(&mut self, command: &Command, args: Args<'_>) -> Result<(), Frame> {
         let slot = command.first_key(args).filter(|_| command.keys != Keys::Unknown).map(slot_of);
-        if command.name == "invalidate" || slot.is_some_and(|slot| *self.slot.get_or_insert(slot) != slot) {
+        let everywhere = command.name == "invalidate" || spans_all_slots(command.name);
+        if everywhere || slot.is_some_and(|slot| *self.slot.get_or_insert(slot) != slot) {
             return Err(cross_slot());
         }
         Ok(())

@@ -45,7 +45,12 @@ async fn as_one_server(client: &Client, report: &str) -> String {
         .replace("_mode:cluster\r\n", "_mode:standalone\r\n")
         .replace("cluster_enabled:1\r\n", "cluster_enabled:0\r\n");
     let Some((before, after)) = report.split_once("# Keyspace\r\n") else { return report };
-    let Ok(keyspaces) = cluster::ask_all(client, &command(&["INFO", "keyspace"])).await else { return report };
+    // Clients send INFO as they connect, so a frozen shard must not hold it up.
+    let (pool, request) = (client.pool(), command(&["INFO", "keyspace"]));
+    if pool.primaries().iter().any(|node| pool.backend.is_silent(node)) {
+        return report;
+    }
+    let Ok(keyspaces) = cluster::ask_all(client, &request).await else { return report };
     let total = |name: &str| -> u64 {
         let count =
             |text: String| text.split([':', ',']).find_map(|field| field.strip_prefix(name)?.parse::<u64>().ok());
