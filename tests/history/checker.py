@@ -1,0 +1,60 @@
+"""Finds what a history proves to be wrong. Where the order of two events is not known, it takes the innocent one."""
+
+import bisect
+import itertools
+from collections import defaultdict
+
+from history.records import Harm, Span
+
+RECOVERY = 2.0
+# Redis keeps a lease's end in whole milliseconds, on another clock.
+LEASE_SLACK = 0.01
+
+
+def violations(history):
+    return [*wrong_reads(history), *overlapping_leases(history), *unexplained_mishaps(history)]
+
+
+def _may(history, harm, span):
+    return any(harm & fault.harm and fault.span.overlaps(span) for fault in history.faults)
+
+
+def wrong_reads(history):
+    by_tag = defaultdict(list)
+    for invalidation in sorted(history.invalidations, key=lambda invalidation: invalidation.span.start):
+        if not _may(history, Harm.TWO_PRIMARIES, invalidation.span):
+            by_tag[invalidation.tag].append(invalidation.span)
+    for read in history.reads:
+        value = history.values.get(read.text)
+        if value is None or value.key != read.key:
+            yield f"another request's reply: {read}"
+        elif not _may(history, Harm.TWO_PRIMARIES, read.span):
+            for tag in value.tags:
+                first = bisect.bisect_right(by_tag[tag], value.began.end, key=lambda span: span.start)
+                last = bisect.bisect_left(by_tag[tag], read.span.start, key=lambda span: span.start)
+                if done := [span for span in by_tag[tag][first:last] if span.end < read.span.start]:
+                    yield f"an invalidated value: {read} of {value}, after {tag} was invalidated in {done[0]}"
+
+
+def overlapping_leases(history):
+    leases = sorted(history.leases, key=lambda lease: (lease.key, lease.granted.end))
+    for _, group in itertools.groupby(leases, key=lambda lease: lease.key):
+        live = []
+        for lease in group:
+            live = [other for other in live if _surely_live_until(other) > lease.granted.end]
+            for other in live:
+                between = Span(min(other.granted.start, lease.granted.start), lease.granted.end)
+                certain = _surely_live_until(lease) > lease.granted.end or other.granted.end < lease.granted.start
+                if certain and not _may(history, Harm.LOST_LEASES | Harm.TWO_PRIMARIES, between):
+                    yield f"two live leases: {other} and {lease}"
+            live.append(lease)
+
+
+def _surely_live_until(lease):
+    return min(lease.released, lease.granted.start + lease.length - LEASE_SLACK)
+
+
+def unexplained_mishaps(history):
+    for mishap in history.mishaps:
+        if not _may(history, mishap.harm, Span(mishap.span.start - RECOVERY, mishap.span.end)):
+            yield f"no fault explains {mishap}"

@@ -1,0 +1,178 @@
+"""Two proxies on a back end, and the faults that can be brought on them."""
+
+import random
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+from history.records import Fault, Harm, History, Span
+from history.workload import KEYS, SERIES, User
+from support.larder import Larder
+from support.ports import HOST
+from support.resp import Error
+from support.waiting import wait_until
+
+USERS = 6
+READS_BETWEEN_FAULTS = 100
+
+
+def fault(harm):
+    def mark(method):
+        method.harm = harm
+        return method
+
+    return mark
+
+
+class Stage:
+    def __init__(self, start, backend, seed, *flags):
+        self.backend, self.seed, self.history = start(backend), seed, History()
+        self.chance = random.Random(seed)
+        self.proxies = [start(Larder("--threads", 2, *flags, backend=backend)) for _ in range(2)]
+        for proxy in self.proxies:
+            proxy.wait_for_backend()
+
+    @property
+    def primaries(self):
+        return [self.backend]
+
+    @contextmanager
+    def load(self):
+        stop = threading.Event()
+        users = [User(f"u{number}", self.proxies[number % 2], self.history, self.seed) for number in range(USERS)]
+        with ThreadPoolExecutor(USERS) as pool:
+            runs = [pool.submit(user.run, stop) for user in users]
+            try:
+                self.let_clients_work()
+                yield
+            finally:
+                stop.set()
+        for run in runs:
+            run.result()
+
+    def play(self, faults, seconds):
+        """Brings on each fault once, in an order that the seed decides, and again until the time is up."""
+        deadline = time.monotonic() + seconds
+        with self.load():
+            while not self.history.faults or time.monotonic() < deadline:
+                for method in self.chance.sample(faults, len(faults)):
+                    began = time.monotonic()
+                    method()
+                    self.history.faults.append(Fault(method.__name__, Span(began, time.monotonic()), method.harm))
+                    self.let_clients_work()
+
+    def let_clients_work(self):
+        enough = len(self.history.reads) + READS_BETWEEN_FAULTS
+        wait_until(lambda: len(self.history.reads) >= enough, "clients are served", timeout=60)
+
+    @fault(Harm.NONE)
+    def flush_scripts(self):
+        for server in self.primaries:
+            assert server("SCRIPT", "FLUSH") == "OK"
+
+    @fault(Harm.NONE)
+    def evict_the_ledger(self):
+        for server in self.primaries:
+            server("DEL", "larder:tags")
+
+    @fault(Harm.LOST_LEASES)
+    def evict_larders_keys(self):
+        for server in self.primaries:
+            for key in server("KEYS", "larder:{*"):
+                server("DEL", key)
+
+    @fault(Harm.NONE)
+    def stall_a_server(self):
+        server = self.chance.choice(self.primaries)
+        server.pause()
+        time.sleep(0.25)
+        server.resume()
+
+    @fault(Harm.ERRORS)
+    def freeze_until_requests_time_out(self):
+        before = len(self.history.mishaps)
+        self.primaries[0].pause()
+        wait_until(lambda: len(self.history.mishaps) > before + USERS, "requests time out")
+        self.primaries[0].resume()
+
+    @fault(Harm.ERRORS)
+    def cut_connections(self):
+        for server in self.primaries:
+            for kind in ("normal", "pubsub"):
+                server("CLIENT", "KILL", "TYPE", kind)
+
+    @fault(Harm.DISCONNECTS)
+    def kill_a_proxy(self):
+        self.chance.choice(self.proxies).restart()
+
+    @fault(Harm.ERRORS | Harm.LOST_LEASES)
+    def restart_from_an_older_snapshot(self):
+        assert self.backend("SAVE") == "OK"
+        self.let_clients_work()
+        self.backend.restart()
+
+
+class SentinelStage(Stage):
+    @property
+    def primaries(self):
+        return [self.backend.primary]
+
+    @fault(Harm.ERRORS | Harm.LOST_LEASES)
+    def kill_the_primary(self):
+        old = self.backend.primary
+        old.kill()
+        new = self.backend.fail_over()
+        old.start()
+        self.demote(old, new)
+
+    @fault(Harm.ERRORS | Harm.TWO_PRIMARIES)
+    def promote_the_replica(self):
+        old = self.backend.primary
+        self.demote(old, self.backend.fail_over())
+
+    def demote(self, old, new):
+        """Sentinel would do this too, but only after several seconds."""
+        for proxy in self.proxies:
+            wait_until(lambda proxy=proxy: proxy("CONFIG", "GET", "port") == ["port", str(new.port)], "proxies follow")
+        assert not isinstance(old("REPLICAOF", HOST, new.port), Error)
+        old.wait_until_replicating()
+
+
+class ClusterStage(Stage):
+    @property
+    def primaries(self):
+        return self.backend.primaries
+
+    @fault(Harm.NONE)
+    def migrate_a_slot(self):
+        self.migrate(self.chance.choice([*KEYS, *SERIES]))
+
+    @fault(Harm.NONE)
+    def migrate_the_ledger(self):
+        self.migrate("larder:tags")
+
+    def migrate(self, key):
+        migration = self.backend.begin_migration(self.backend.slot(key))
+        for name in migration.remaining_keys():
+            migration.move(name)
+        migration.finish()
+        self.backend.wait_until_settled()
+
+    @fault(Harm.ERRORS | Harm.LOST_LEASES)
+    def kill_the_ledgers_primary(self):
+        self.replace(self.backend.owner(self.backend.slot("larder:tags")))
+
+    @fault(Harm.ERRORS | Harm.LOST_LEASES)
+    def kill_any_primary(self):
+        self.replace(self.chance.choice(self.primaries))
+
+    def replace(self, old):
+        nodes = self.backend.nodes
+        replica = nodes[(nodes.index(old) + len(nodes) // 2) % len(nodes)]
+        old.kill()
+        assert replica("CLUSTER", "FAILOVER", "TAKEOVER") == "OK"
+        self.backend.wait_until_settled()
+        old.start()
+        old.wait_until_replicating()
+        self.backend.wait_until_settled()

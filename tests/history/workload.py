@@ -1,0 +1,123 @@
+"""A client that reads, loads, writes and invalidates a few hot keys, and records what it sees."""
+
+import itertools
+import math
+import random
+import time
+from dataclasses import replace
+
+from history.records import Harm, Invalidation, Lease, Mishap, Read, Span, Value
+from support.resp import Error
+
+KEYS = ["k0", "k1", "k2", "k3", "{k0}", "a{}b"]
+SERIES = ["s0", "s1"]
+TAGS = ["t0", "t1", "t2", "t3"]
+LEASE_MS = 200
+RANGE = [0, 10, "10s"]
+# Longer than the connection's own timeout, so a waiter that nobody wakes is noticed.
+WAIT = ["WAIT", "1m", "LEASE", f"{LEASE_MS}ms"]
+OUTAGES = ("ERR back end unavailable", "LOADING", "CLUSTERDOWN", "READONLY")
+
+
+class _NoReply(Exception):
+    pass
+
+
+class User:
+    def __init__(self, name, proxy, history, seed):
+        self.name, self.proxy, self.history = name, proxy, history
+        self.chance, self.serials = random.Random(f"{seed} {name}"), itertools.count()
+        self.client = None
+
+    def run(self, stop):
+        actions = {self.load: 8, self.read: 5, self.load_range: 3, self.write: 1, self.invalidate: 1, self.delete: 0.3}
+        while not stop.is_set():
+            try:
+                self.chance.choices(list(actions), actions.values())[0]()
+            except _NoReply:
+                stop.wait(0.01)
+        self.hang_up()
+
+    def load(self):
+        key = self.chance.choice(KEYS)
+        (status, text, token), span = self.ask("MEMOGET", key, *WAIT, shape=list)
+        if status in ("hit", "stale"):
+            self.history.reads.append(Read(key, text, span))
+        if token and self.hold_lease(key, token, span):
+            text, tags = self.new_value(key, span)
+            life = self.chance.choice([[], ["PX", 30, "STALE", "1m"]])
+            self.ask("MEMOSET", key, token, text, *life, *tags, shape=int)
+
+    def load_range(self):
+        series = self.chance.choice(SERIES)
+        (_, records, gaps), span = self.ask("BUCKETGET", series, *RANGE, *WAIT, shape=list)
+        self.history.reads.extend([Read(series, text, span) for _, text in records])
+        for _, _, token in gaps:
+            if token and self.hold_lease(series, token, span):
+                text, tags = self.new_value(series, span)
+                self.ask("BUCKETSET", series, *RANGE, token, *tags, "RECORDS", 1, text, shape=int)
+
+    def read(self):
+        key = self.chance.choice(KEYS)
+        text, span = self.ask("MTGET", key, 0, shape=str | None)
+        if text is not None:
+            self.history.reads.append(Read(key, text, span))
+
+    def write(self):
+        key = self.chance.choice(KEYS)
+        text, tags = self.new_value(key, Span(time.monotonic()))
+        _, span = self.ask("MTSET", key, text, "*", *tags, shape=str)
+        self.history.values[text] = replace(self.history.values[text], began=span)
+
+    def invalidate(self):
+        tag = self.chance.choice(TAGS)
+        self.history.invalidations.append(Invalidation(tag, self.ask("INVALIDATE", tag, shape=str)[1]))
+
+    def delete(self):
+        self.ask("DEL", *self.chance.sample(KEYS, 2), shape=int)
+
+    def hold_lease(self, key, token, granted):
+        """Takes a while to load. True if the holder then has a value to store, rather than failing or dying."""
+        lease, fate = Lease(key, granted, LEASE_MS / 1000), self.chance.choices(["stores", "fails", "dies"], [40, 3, 1])
+        time.sleep(self.chance.expovariate(300))
+        self.history.leases.append(replace(lease, released=math.inf if fate == ["dies"] else time.monotonic()))
+        if fate == ["dies"]:
+            self.hang_up()
+        elif fate == ["fails"]:
+            self.ask("LEASEABORT", key, token, shape=int)
+        return fate == ["stores"]
+
+    def new_value(self, key, began):
+        text, tags = self.unique(), self.chance.sample(TAGS, self.chance.choice([0, 1, 1, 2, 2, 2]))
+        self.history.values[text] = Value(key, frozenset(tags), began)
+        return text, [word for tag in tags for word in ("TAG", tag)]
+
+    def unique(self):
+        return f"{self.name}-{next(self.serials)}"
+
+    def ask(self, *command, shape):
+        """The reply and when it took effect. An `ECHO` goes ahead of it, to show up replies that are out of step."""
+        start, nonce = time.monotonic(), self.unique()
+
+        def mishap(what, harm=Harm.NONE):
+            self.history.mishaps.append(Mishap(f"{what} for {command}", Span(start, time.monotonic()), harm))
+            return _NoReply()
+
+        try:
+            self.client = self.client or self.proxy.client()
+            echo, reply = self.client.pipeline(["ECHO", nonce], command)
+        except OSError as failure:
+            self.hang_up()
+            harm = Harm.NONE if isinstance(failure, TimeoutError) else Harm.DISCONNECTS
+            raise mishap(f"no answer ({failure})", harm) from None
+        for part in (reply, echo):
+            if isinstance(part, Error):
+                raise mishap(part, Harm.ERRORS if part.message.startswith(OUTAGES) else Harm.NONE)
+        if echo != nonce or not isinstance(reply, shape):
+            raise mishap(f"another request's reply, {[echo, reply]}")
+        return reply, Span(start, time.monotonic())
+
+    def hang_up(self):
+        if self.client:
+            self.client.close()
+            self.client = None
