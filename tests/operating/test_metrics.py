@@ -103,16 +103,18 @@ def test_outcomes_are_counted_by_rule_and_whoever_starts_a_load_is_a_miss(start,
 
 
 def test_connections_are_counted_as_they_come_and_go(start):
-    larder = start(Larder("--max-clients", 2, backend=start(Redis()), admin=True))
+    larder = start(Larder("--max-clients", 2, "--threads", 1, backend=start(Redis()), admin=True))
 
     def shows(**wanted):
         wait_until(lambda: all(samples(larder)[f"larder_{name}"] == wanted[name] for name in wanted), f"{wanted}")
 
-    shows(clients_accepted_total=1, connected_clients=0)
+    # The check that larder had started was a client too.
+    assert larder("PING") == "PONG"
+    shows(clients_accepted_total=2, connected_clients=0)
     watcher, garbler = start(larder.client()), start(larder.client())
     assert [watcher("WATCH", "k"), garbler("PING")] == ["OK", "PONG"]
     assert start(larder.client()).read() == error("ERR", "max number of clients")
-    shows(connected_clients=2, pinned_clients=1, clients_accepted_total=3, clients_rejected_total=1)
+    shows(connected_clients=2, pinned_clients=1, clients_accepted_total=4, clients_rejected_total=1)
     garbler.send_bytes(b"*1\r\n$x\r\n")
     watcher.close()
     shows(connected_clients=0, pinned_clients=0, protocol_errors_total=1)

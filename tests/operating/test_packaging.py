@@ -25,7 +25,11 @@ def test_the_crate_holds_every_source(sources):
     assert sources - set(listed.splitlines()) == set()
 
 
-def test_the_image_is_built_from_every_source(sources):
+def test_the_image_is_built_from_every_source(sources, tmp_path):
     copied = {name for line in dockerfile("COPY") if "--from" not in line for name in line.split()[:-1]}
     admitted = set(re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.MULTILINE))
     assert {Path(source).parts[0] for source in sources} <= copied <= admitted
+    # The manifest must not need what is left out, such as an example that it names.
+    for name in copied:
+        (tmp_path / name).symlink_to(ROOT / name)
+    subprocess.run(["cargo", "metadata", "--no-deps", "--format-version=1"], cwd=tmp_path, check=True)

@@ -10,20 +10,18 @@ from support.sentinel import Sentinel
 from support.waiting import wait_until
 
 
-def wait_for_readyz(larder, status):
-    """Returns the body."""
-
+def wait_for_readyz(larder, status, words="ok"):
     def answered():
-        answer = larder.http_get("/readyz")
-        return answer[0] == status and answer[1]
+        actual, body = larder.http_get("/readyz")
+        return actual == status and words in body
 
-    return wait_until(answered, f"/readyz answers {status}")
+    wait_until(answered, f"/readyz answers {status} with {words!r}")
 
 
 @pytest.mark.parametrize("backend", [None, Redis, Sentinel, Cluster])
 def test_larder_is_ready_before_any_client_has_come(start, backend):
     larder = start(Larder(backend=backend and start(backend()), admin=True))
-    assert wait_for_readyz(larder, 200) == "ok\n"
+    wait_for_readyz(larder, 200)
     assert samples(larder)["larder_commands_total"] == 0
 
 
@@ -32,7 +30,7 @@ def test_readiness_follows_a_back_end_that_starts_late_and_dies(start):
     redis.kill()
     larder = start(Larder(backend=redis, admin=True))
     for _ in range(2):
-        assert redis.address in wait_for_readyz(larder, 503)
+        wait_for_readyz(larder, 503, redis.address)
         assert larder.http_get("/healthz") == (200, "ok\n")
         assert samples(larder)["larder_backend_up"] == 0
         redis.start()
@@ -58,7 +56,7 @@ def test_a_frozen_back_end_fails_readyz_and_nothing_else(start):
 def test_a_wrong_password_is_not_ready_and_is_shown_nowhere(start):
     redis = start(Redis(password="right"))
     larder = start(Larder(backend=f"redis://:sesame@{redis.address}", admin=True))
-    assert "password" in wait_for_readyz(larder, 503)
+    wait_for_readyz(larder, 503, "password")
     shown = [larder.http_get(path)[1] for path in ("/readyz", "/metrics", "/status.json")]
     assert "sesame" not in "".join(shown) + larder.log
 
