@@ -3,6 +3,7 @@
 //! One `Backend` knows the topology for the whole process. Each worker thread has a `Pool`, which
 //! opens `Channel`s: one per user, database and protocol. A channel has a `Link` to each node.
 
+mod apart;
 mod channel;
 mod cluster;
 mod connection;
@@ -28,7 +29,7 @@ use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::{Notify, watch};
 
 pub use channel::{Channel, PrivateLink, Purpose, Readiness};
-pub use connection::{Stream, auth_request};
+pub use connection::{Stream, auth_request, refusal_of_auth};
 pub use handshake::Identity;
 pub use link::{Link, Listener};
 pub use pool::Pool;

@@ -22,6 +22,8 @@ pub enum Delivery {
     Awaited,
     /// Other commands follow on the same link at once, so the script must run at the first attempt.
     Pipelined,
+    /// Awaited, and too large for a shared link.
+    Apart,
     /// Inside `MULTI`.
     Queued(Rc<Deferred>),
 }
@@ -182,6 +184,7 @@ impl Caller {
                 deferred.call.replace(Some(call.clone()));
                 (deferred.reply.frame().await, None)
             }
+            Delivery::Apart => (Box::pin(channel.run_apart(call)).await, None),
             delivery => channel.run(call, matches!(delivery, Delivery::Pipelined)).await,
         }
     }

@@ -11,6 +11,7 @@ use crate::backend::layout::slot_of;
 use crate::command::{Command, Handling, HotBatch, Rulebook};
 use crate::patterns::{Delivery, Proof};
 use crate::resp::{Args, RequestLimits, RequestScanner, Scanned};
+use crate::server::cluster::LARGEST_SHARED_REQUEST;
 
 /// A pipeline that keeps alternating would pay a round trip for each command, so past this many its
 /// reads do without the near cache.
@@ -48,7 +49,11 @@ impl Pipeline {
         if shape == Shape::Unknown {
             self.shared_link()?;
         }
-        if is_read(command.handling) && (shape == Shape::Cluster || !self.is_alternating()) {
+        if incoming.raw.len() > LARGEST_SHARED_REQUEST && !is_read(command.handling) {
+            self.wait_for(Lane::Alone)?;
+            self.execute(book, command.handling, incoming.to_request(), Delivery::Apart, None);
+            return Ok(());
+        } else if is_read(command.handling) && (shape == Shape::Cluster || !self.is_alternating()) {
             return self.read(book, command.handling, incoming);
         } else if shape == Shape::Cluster {
             return self.write_to_cluster(book, command, incoming);
