@@ -109,6 +109,8 @@ async fn greet(
         )));
     } else if locked_out {
         return Ok(Err(Failure::Refused(Frame::from_error("NOAUTH Authentication required."))));
+    } else if select.is_error_with("BUSY") {
+        return Ok(Err(Failure::Refused(select)));
     } else if select.is_error() {
         return Err(io::Error::other(format!("cannot select database {}: {}", identity.database, select.string())));
     }

@@ -32,6 +32,8 @@ pub enum Verb {
     Command,
     /// Changes what readers may see, with no notice to near caches.
     Distrust,
+    /// Must get through while a script is running.
+    Interrupt,
     /// Leaves state on its connection for good.
     Stick,
     /// Takes its connection out of request-and-reply.
@@ -114,7 +116,7 @@ impl Command {
                 Handling::Verb(Verb::Block)
             }
             ("acl", _) if sub(&["SETUSER", "DELUSER", "LOAD"]) => Handling::Verb(Verb::Distrust),
-            ("script" | "function", _) if sub(&["KILL", "STATS"]) => Handling::Apart,
+            ("script" | "function", _) if sub(&["KILL", "STATS"]) => Handling::Verb(Verb::Interrupt),
             ("script", _) if sub(&["DEBUG"]) && (reads_as(args.at(2), "YES") || reads_as(args.at(2), "SYNC")) => {
                 Handling::Verb(Verb::Tunnel)
             }
@@ -130,11 +132,8 @@ impl Command {
 
     /// Redis now and then takes `MULTI\0x` for `MULTI`, so the connection that ran it cannot be lent again.
     fn lookalike(name: &[u8]) -> Option<Self> {
-        Self::named(before_nul(name)).map(|_| Self {
-            name: "unknown",
-            handling: Handling::Verb(Verb::Stick),
-            keys: Keys::None,
-        })
+        let stateful = matches!(Self::named(before_nul(name))?.handling, Handling::Verb(_));
+        stateful.then_some(Self { name: "unknown", handling: Handling::Verb(Verb::Stick), keys: Keys::None })
     }
 
     pub fn first_key<'a>(&self, args: Args<'a>) -> Option<&'a [u8]> {

@@ -9,7 +9,10 @@ use std::task::Waker;
 use bytes::Bytes;
 
 use crate::backend::{Listener, Ticket};
-use crate::resp::Frame;
+use crate::resp::{Encode, Frame};
+
+/// An id of the back end's follows it.
+const REDIRECT_BROKEN: &[u8] = b">2\r\n$21\r\ntracking-redir-broken\r\n";
 
 pub enum Event {
     Push(Frame),
@@ -21,17 +24,23 @@ pub enum Event {
 pub struct Inbox {
     events: RefCell<VecDeque<Event>>,
     session: Cell<Option<Waker>>,
+    /// Set while a reply that has already arrived is being completed, which no later message may pass.
+    pub holding_messages: Cell<bool>,
+    /// The proxy's id for the client that invalidations were last redirected to.
+    pub redirect: Cell<i64>,
 }
 
 impl Inbox {
     /// If there is none, `waker` is woken by the next.
     pub fn next(&self, waker: &Waker) -> Option<Event> {
         let mut events = self.events.borrow_mut();
-        if events.is_empty() {
+        let is_due = |event: &Event| !(self.holding_messages.get() && matches!(event, Event::Push(_)));
+        let Some(position) = events.iter().position(is_due) else {
             events.shrink_to(16);
             self.session.set(Some(waker.clone()));
-        }
-        events.pop_front()
+            return None;
+        };
+        events.remove(position)
     }
 
     pub(super) fn clear(&self) {
@@ -47,7 +56,13 @@ impl Inbox {
 }
 
 impl Listener for Inbox {
-    fn push(&self, frame: Frame) {
+    fn push(&self, mut frame: Frame) {
+        if frame.0.starts_with(REDIRECT_BROKEN) {
+            frame = Frame::build(|out| {
+                out.raw(REDIRECT_BROKEN);
+                out.integer(self.redirect.get());
+            });
+        }
         self.add(Event::Push(frame));
     }
 

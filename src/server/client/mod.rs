@@ -20,7 +20,7 @@ pub use redirect::Redirect;
 use super::registry::Record;
 use super::transaction::Transaction;
 use super::worker::Worker;
-use crate::backend::{Channel, Pool, Shape};
+use crate::backend::{Channel, Identity, Pool, Shape};
 use crate::command::{Executor, Rulebook};
 use crate::metrics::Gauge;
 use crate::patterns::{Caller, Delivery, HeldLeases, Tenant, Turn};
@@ -104,6 +104,15 @@ impl Client {
     /// Sends a request that names no key and leaves no state.
     pub async fn ask(&self, request: &Bytes) -> Frame {
         self.channel().ask_any(request).await
+    }
+
+    /// Like `ask`, for the few requests that Redis answers while a script runs. `SELECT` is not one of them.
+    pub async fn ask_despite_script(&self, request: &Bytes, protocol: Protocol) -> Result<Frame, Frame> {
+        let tenant = self.worker.services.tenant(Identity { database: 0, ..self.tenant().identity().clone() });
+        let loan = self.loans.take(tenant.channel(protocol).clone(), &self.pool().owner(0).await?).await?;
+        let reply = loan.ask(request).await;
+        loan.give_back();
+        reply.ok()
     }
 
     /// Makes sure that it is known whether the back end is a Cluster.

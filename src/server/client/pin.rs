@@ -158,6 +158,14 @@ impl Client {
 
     /// Forgets all state, and hangs up.
     pub fn drop_pin(&self) {
+        self.forget_state();
+        self.pin.altered.set(false);
+        self.pin.loans.take();
+        self.pin.inbox.clear();
+        self.record.details().pin = None;
+    }
+
+    pub fn forget_state(&self) {
         let pin = &self.pin;
         self.transaction.take();
         pin.watch.take();
@@ -165,12 +173,8 @@ impl Client {
         pin.subscriptions.take();
         pin.redirect.take();
         pin.modes.take();
-        [&pin.watching, &pin.monitoring, &pin.tracking, &pin.stuck, &pin.altered]
-            .iter()
-            .for_each(|flag| flag.set(false));
-        pin.loans.take();
-        pin.inbox.clear();
+        [&pin.watching, &pin.monitoring, &pin.tracking, &pin.stuck].iter().for_each(|flag| flag.set(false));
         let mut details = self.record.details();
-        (details.pin, details.redirect, details.queued) = (None, None, None);
+        (details.redirect, details.queued) = (None, None);
     }
 }

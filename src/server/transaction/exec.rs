@@ -57,6 +57,7 @@ fn end(client: &Client) -> Option<Box<Transaction>> {
 async fn reshape(client: &Client, transaction: Transaction, reply: &Frame) -> Frame {
     let (mut results, mut out) = (reply.children(), Outbox::default());
     let muted = client.muted.take();
+    client.pin.inbox.holding_messages.set(true);
     out.array(transaction.commands);
     for step in transaction.steps {
         match step {
@@ -81,6 +82,7 @@ async fn reshape(client: &Client, transaction: Transaction, reply: &Frame) -> Fr
             },
         }
     }
+    client.pin.inbox.holding_messages.set(false);
     client.muted.set(muted);
     Frame(out.into_bytes())
 }

@@ -2,10 +2,12 @@
 
 use std::collections::HashSet;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
+use bytes::Bytes;
 use subtle::ConstantTimeEq;
 
-use crate::backend::{Identity, auth_request, is_unavailable};
+use crate::backend::{Identity, auth_request, is_unavailable, refusal_of_auth};
 use crate::config::{Credentials, Secret};
 use crate::resp::{Frame, Request, command};
 use crate::server::Reply;
@@ -65,14 +67,14 @@ async fn verified(client: &Client, credentials: Credentials) -> Result<Credentia
     if user.len().max(credentials.password.expose().len()) > LONGEST_CREDENTIAL {
         return Err(wrong_password());
     }
-    let passwords = &client.worker.passwords;
-    passwords.ask_any(&auth_request(&credentials)).await.ok()?;
+    try_password(client, &auth_request(&credentials)).await?;
     if client.is_guarded() && !proven().contains(&credentials) {
         // A `nopass` user accepts any password, which proves nothing.
         let guess = hex::encode(fastrand::u128(..).to_be_bytes());
-        let reply = passwords.ask_any(&command(&[b"AUTH", user, guess.as_bytes()])).await;
-        if !reply.is_error_with("WRONGPASS") {
-            return Err(if is_unavailable(&reply.0) { reply } else { wrong_password() });
+        match try_password(client, &command(&[b"AUTH", user, guess.as_bytes()])).await {
+            Err(refusal) if refusal.is_error_with("WRONGPASS") => {}
+            Err(failure) if is_unavailable(&failure.0) => return Err(failure),
+            _ => return Err(wrong_password()),
         }
         let mut proven = proven();
         if proven.len() >= MOST_PROVEN {
@@ -81,6 +83,20 @@ async fn verified(client: &Client, credentials: Credentials) -> Result<Credentia
         proven.insert(credentials.clone());
     }
     Ok(credentials)
+}
+
+async fn try_password(client: &Client, request: &Bytes) -> Result<(), Frame> {
+    let (passwords, began) = (&client.worker.passwords, Instant::now());
+    let mut reply = passwords.any_link().await?.ask(request).await;
+    // Redis closes that connection when it deletes whichever user was last tried on it.
+    if is_unavailable(&reply.0) && began.elapsed() < client.pool().backend.timeout {
+        reply = passwords.ask_any(request).await;
+    }
+    match reply.ok() {
+        Ok(_) => Ok(()),
+        Err(failure) if is_unavailable(&failure.0) => Err(failure),
+        Err(refusal) => Err(Frame::from_error(refusal_of_auth(&refusal))),
+    }
 }
 
 /// Credentials that are known to hold a real password. Each test of that shows in the back end's

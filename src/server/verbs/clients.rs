@@ -133,7 +133,9 @@ pub async fn unblock(client: &Client, args: Args<'_>) -> Reply {
     if let Some(record) = id.and_then(|id| client.worker.proxy.clients.get(id)) {
         let links = expose(&mut record.details());
         unblocked = record.details().waiting;
-        record.signal(Signal::EndWaits);
+        if unblocked {
+            record.signal(Signal::EndWaits);
+        }
         for (node, id) in links {
             unblocked |=
                 client.channel().ask_node(&node, &request(id.to_string().as_bytes())).await.ok()?.integer() == Some(1);

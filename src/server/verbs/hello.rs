@@ -39,7 +39,11 @@ pub async fn hello(client: &Client, request: &Request) -> Reply {
     }
 
     let (tenant, request) = (client.tenant(), command(&["HELLO", &protocol.number().to_string()]));
-    let greeting = tenant.channel(protocol).ask_any(&request).await.ok().map_err(reworded)?;
+    let mut greeting = tenant.channel(protocol).ask_any(&request).await.ok().map_err(reworded);
+    if greeting.as_ref().is_err_and(|error| error.is_error_with("BUSY")) {
+        greeting = client.ask_despite_script(&request, protocol).await;
+    }
+    let greeting = greeting?;
     if protocol != client.protocol() {
         client.pin.tell(&request).await?;
         client.switch(tenant, protocol);

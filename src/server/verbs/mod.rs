@@ -18,9 +18,9 @@ pub use info::is_about_larder;
 
 use super::client::{Client, ReplyMode};
 use super::{Reply, cluster, transaction};
-use crate::backend::{Identity, is_unavailable};
-use crate::command::{Verb, describe};
-use crate::resp::{Encode, Frame, Protocol, Request, parse_integer};
+use crate::backend::{Identity, auth_request, is_unavailable};
+use crate::command::{Command, Handling, Keys, Verb, describe};
+use crate::resp::{Encode, Frame, Protocol, Request, command, parse_integer};
 
 /// `name` is the command's, in lower case.
 pub async fn run(client: Rc<Client>, verb: Verb, name: &'static str, request: Request) -> Reply {
@@ -34,7 +34,7 @@ pub async fn run(client: Rc<Client>, verb: Verb, name: &'static str, request: Re
 }
 
 async fn perform(client: &Rc<Client>, verb: Verb, name: &'static str, request: &Request) -> Reply {
-    if !matches!(verb, Verb::Auth | Verb::Hello | Verb::Quit | Verb::Reset | Verb::Info) {
+    if !matches!(verb, Verb::Auth | Verb::Hello | Verb::Quit | Verb::Reset | Verb::Info | Verb::Interrupt) {
         client.discover().await?;
     }
     match verb {
@@ -65,6 +65,11 @@ async fn perform(client: &Rc<Client>, verb: Verb, name: &'static str, request: &
             }
             reply
         }
+        Verb::Interrupt if client.pool().is_cluster() => {
+            let command = Command { name, handling: Handling::Apart, keys: Keys::None };
+            cluster::run_alone(client.clone(), command, request.clone(), true).await
+        }
+        Verb::Interrupt => client.ask_despite_script(request.raw(), client.protocol()).await,
         Verb::Stick if client.pool().is_cluster() => Err(cluster::not_a_cluster()),
         Verb::Stick if matches!(name, "readonly" | "readwrite") => {
             set_mode(client, request, "readonly", name == "readonly").await
@@ -106,12 +111,27 @@ async fn select(client: &Client, request: &Request) -> Reply {
 
 async fn reset(client: &Client, request: &Request) -> Reply {
     // Awaited, so that its subscriptions are gone by the time the client hears so.
-    let _ = client.pin.tell(request.raw()).await;
-    client.drop_pin();
+    let home = client.pool().backend.home();
+    let is_reset = client.pin.tell(request.raw()).await.is_ok();
+    // Another client's invalidations go on arriving on the same connection.
+    if is_reset && client.record.details().redirected_here > 0 && resume_as(client, &home).await.is_ok() {
+        client.forget_state();
+    } else {
+        client.drop_pin();
+    }
     client.signed_in.set(false);
     client.reply_mode.set(ReplyMode::On);
     client.muted.set(false);
-    client.switch(client.worker.services.tenant(client.pool().backend.home()), Protocol::Resp2);
+    client.switch(client.worker.services.tenant(home), Protocol::Resp2);
     client.record.details().name.clear();
     Ok(Frame::build(|out| out.simple(b"RESET")))
+}
+
+/// Brings pinned connections that have been reset to this user and database.
+async fn resume_as(client: &Client, identity: &Identity) -> Result<(), Frame> {
+    let selection = (identity.database != 0).then(|| command(&["SELECT", &identity.database.to_string()]));
+    for request in identity.credentials.iter().map(auth_request).chain(selection) {
+        client.pin.tell(&request).await?;
+    }
+    Ok(())
 }

@@ -33,6 +33,7 @@ pub async fn switch(client: &Client, request: &Request) -> Reply {
     client.pin.altered.set(true);
     let redirect = redirect.filter(|_| on);
     client.record.details().redirect = redirect.as_ref().map(Redirect::client_id);
+    redirect.iter().for_each(|redirect| client.pin.inbox.redirect.set(redirect.client_id()));
     client.pin.redirect.replace(redirect);
     Ok(reply)
 }
