@@ -72,7 +72,7 @@ pub async fn run(client: &Client, request: &Request) -> Reply {
             Ok(reply)
         }
         ("reply", 1) => set_reply_mode(client, request, allowed(&[b"ON"]).await?),
-        ("info", 0) => allowed(&[]).await.map(|_| clients::describe(client, &[client.record.clone()])),
+        ("info", 0) => allowed(&[]).await.map(|_| clients::describe(client, std::slice::from_ref(&client.record))),
         ("list", _) => clients::list(client, args).await,
         ("kill", 1..) => clients::kill(client, args).await,
         ("unblock", 1 | 2) => clients::unblock(client, args).await,
