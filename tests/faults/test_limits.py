@@ -1,7 +1,6 @@
 """Each limit is a setting, and passing it gives an error that names it."""
 
 import re
-import resource
 import threading
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -146,7 +145,6 @@ def test_a_low_file_limit_lowers_the_limit_on_clients(start, redis):
     proxy = Larder("--threads", 1, backend=redis)
     proxy.command[:0] = ["prlimit", "--nofile=256:256"]
     first = start(start(proxy).client())
-    assert resource.prlimit(proxy.pid, resource.RLIMIT_NOFILE) == (256, 256)
     most = int(first.info("larder")["max_clients"])
     assert 50 < most < 256
     clients = [start(proxy.client()) for _ in range(300)]

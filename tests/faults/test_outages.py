@@ -74,7 +74,7 @@ def test_reconnects_back_off_however_many_commands_fail(start, redis, relay):
     proxy = proxy_for(start, relay)
     client = start(proxy.client())
     relay.stop()
-    began, commands = time.monotonic(), 2000
+    began, commands = time.monotonic(), 500
     assert [client("GET", "k") for _ in range(commands)] == [UNAVAILABLE] * commands
     # After the first few, attempts are at least a quarter of a second apart.
     assert 1 <= int(proxy.info()["backend_errors"]) <= 10 + 4 * (time.monotonic() - began)

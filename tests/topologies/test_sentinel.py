@@ -21,7 +21,7 @@ def wait_until_replicated(group):
 
 
 def test_a_crashed_primary_is_replaced_and_its_last_invalidation_still_holds(start):
-    group = start(Sentinel())
+    group = start(Sentinel(down_after_ms=1500))
     old, new = group.servers
     clients = [start(proxy_for(start, group).client()) for _ in range(2)]
     assert clients[0]("MTSET", "untagged", "kept", 7) == "OK"
@@ -101,7 +101,9 @@ def test_one_sentinel_is_enough_to_start_and_none_is_needed_to_go_on(start):
 
 
 def test_the_sentinels_and_the_servers_have_credentials_of_their_own(start):
-    group = start(Sentinel(watchers=1, password="of-servers", sentinel_password="of-sentinels"))
+    group = start(
+        Sentinel(watchers=1, down_after_ms=NEVER_DOWN_MS, password="of-servers", sentinel_password="of-sentinels")
+    )
     watcher, url = group.watchers[0], group.url.replace("//", "//:of-servers@")
     assert watcher("ACL", "SETUSER", "asker", "on", ">of-asker", "+sentinel|get-master-addr-by-name") == "OK"
 
