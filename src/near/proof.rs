@@ -14,6 +14,9 @@ use crate::backend::{Link, Ticket};
 const RELAXED_TRUST: Duration = Duration::from_secs(1);
 const HEARTBEAT: Duration = Duration::from_millis(250);
 
+/// A link relied on, with the `PING` to wait for.
+type Reliance = (Rc<Link>, Option<Rc<Ticket>>);
+
 /// A reply may be built from the copies at once, but must not be sent until `poll` gives true.
 pub struct Proof<C> {
     scope: Rc<Scope<C>>,
@@ -21,8 +24,7 @@ pub struct Proof<C> {
     generation: u64,
     written: Instant,
     entries: Vec<Rc<Entry<C>>>,
-    /// Each link relied on, with the `PING` to wait for.
-    links: SmallVec<[(Rc<Link>, Option<Rc<Ticket>>); 1]>,
+    links: SmallVec<[Reliance; 1]>,
     /// Whether the ledger's copy is current enough, once a tagged entry has made that matter.
     ledger_current: bool,
 }

@@ -91,10 +91,6 @@ impl Record {
         self.session.wake();
     }
 
-    pub fn is_signalled(&self) -> bool {
-        self.signals.load(Ordering::Acquire) != 0
-    }
-
     /// Also asks for `waker` to be woken by the next signal.
     pub fn take_signals(&self, waker: &Waker) -> Signals {
         self.session.register(waker);

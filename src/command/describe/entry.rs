@@ -72,8 +72,8 @@ impl Entry {
         out.map(3, protocol);
         out.bulk(b"flags");
         write_words(&self.key_flags(), protocol, out);
-        let searches: [(&str, &str, &[(&str, usize)]); 2] = [
-            ("begin_search", "index", &[("index", self.first_key)]),
+        let searches = [
+            ("begin_search", "index", &[("index", self.first_key)][..]),
             ("find_keys", "range", &[("lastkey", self.keys - 1), ("keystep", 1), ("limit", 0)]),
         ];
         for (step, kind, details) in searches {

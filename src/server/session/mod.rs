@@ -42,7 +42,6 @@ pub async fn serve(client: Rc<Client>, stream: Box<dyn Stream>) {
         client,
         stream,
         input: Input::default(),
-        heeding_signals: false,
         left: false,
         deaf: false,
         draining: false,
@@ -83,7 +82,6 @@ struct Session {
     stream: Box<dyn Stream>,
     input: Input,
     pipeline: Pipeline,
-    heeding_signals: bool,
     /// The client will send no more. What it did send still runs, as in Redis.
     left: bool,
     /// Nothing can be written to it.
@@ -99,9 +97,10 @@ struct Session {
 
 impl Session {
     fn turn(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
-        for _ in 0..ROUNDS_PER_TURN {
+        for round in 0..ROUNDS_PER_TURN {
+            // Read first, so that a request that came before the signal to drain is still run.
             let mut moved = self.read(cx);
-            if !self.obey_signals(cx) {
+            if round == 0 && !self.obey_signals(cx) {
                 return Poll::Ready(Ending::Abrupt);
             }
             moved |= self.dispatch(cx);
@@ -161,9 +160,6 @@ impl Session {
 
     /// False if the client was killed.
     fn obey_signals(&mut self, cx: &mut Context<'_>) -> bool {
-        if std::mem::replace(&mut self.heeding_signals, true) && !self.client.record.is_signalled() {
-            return true;
-        }
         let signals = self.client.record.take_signals(cx.waker());
         self.must_pin |= signals.has(Signal::Pin);
         if signals.has(Signal::EndWaits) {
