@@ -13,7 +13,7 @@ from support.cluster import Cluster
 from support.larder import Larder
 from support.resp import error
 from support.waiting import wait_until
-from topologies.slots import LEDGER, slot_of
+from topologies.slots import LEDGER, key_on, slot_of
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +63,24 @@ def test_moved_is_followed_however_it_spells_the_host(start, cluster, endpoint):
 
     wait_until(is_redirected, "a command beats the proxy's own look at the slots")
     assert client.pipeline(["MTSET", "k", "v", 1, "TAG", "t"], ["MEMOGET", "k"], ["DBSIZE"]) == ["OK", hit("v"), 2]
+
+
+def test_a_pipeline_keeps_its_order_if_the_slots_change_while_it_waits_to_connect(start, cluster, proxy, client):
+    other = start(proxy.client())
+    for count in range(0, 10, 2):
+        migration = cluster.begin_migration(slot_of("n"))
+        slow = next(node for node in cluster.nodes if node not in (migration.source, migration.target))
+        elsewhere = key_on(slow)
+        slow("CLIENT", "KILL", "TYPE", "normal")
+        migration.finish()
+        slow.pause()
+        try:
+            client.send_all(["INCR", "n"], ["GET", elsewhere], ["INCR", "n"])
+            # Its redirection tells the proxy of the new owner.
+            assert other("EXISTS", "n") in (0, 1)
+        finally:
+            slow.resume()
+        assert [client.read() for _ in range(3)] == [count + 1, None, count + 2]
 
 
 def test_ask_is_followed_for_the_keys_that_have_moved_and_in_order(cluster, client):
