@@ -38,7 +38,7 @@ def footprint(servers: Servers) -> Figures:
 
 def scan(servers: Servers) -> Figures:
     """Growth while ten times the near cache's size is read, as a multiple of that size."""
-    redis, size_mib, growth = servers.redis(), 32, []
+    redis, size_mib, growth = servers.redis(), 16, []
     for value_size in (256, 16 * 1024):
         larder = servers.larder(redis, "--near-cache-size", f"{size_mib}mb")
         keys = range(10 * size_mib * 2**20 // value_size)

@@ -11,6 +11,7 @@ pub mod memo;
 pub mod mtime;
 pub mod plain;
 mod snapshot;
+mod strings;
 pub mod tags;
 mod tenant;
 mod token;

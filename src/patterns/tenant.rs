@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::strings::Likelihood;
 use super::waiters::Waiters;
 use super::{Board, Content};
 use crate::backend::{Channel, Identity, Pool, Purpose, Shape};
@@ -47,6 +48,7 @@ impl Services {
                 channels: [channel(Protocol::Resp2), channel(Protocol::Resp3)],
                 scratch: channel(Protocol::Resp2),
                 near: self.near.clone().map(|cache| Scope::new(cache, identity.clone())),
+                strings: Likelihood::default(),
                 waiters: Waiters::new(self.pool.clone(), identity.clone()),
             })
         };
@@ -61,6 +63,7 @@ pub struct Tenant {
     channels: [Rc<Channel>; 2],
     near: Option<Rc<Scope<Content>>>,
     pub(super) waiters: Rc<Waiters>,
+    pub(super) strings: Likelihood,
 }
 
 impl Tenant {

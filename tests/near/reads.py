@@ -29,6 +29,6 @@ def heat(client, read):
     return read()
 
 
-def scripts_run(redis):
-    counts = redis.command_counts()
-    return counts.get("evalsha", 0) + counts.get("eval", 0)
+def fills(redis):
+    """Each read of a value is one MGET, whether a script makes it or the proxy."""
+    return redis.command_counts().get("mget", 0)

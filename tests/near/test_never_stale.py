@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from near.reads import READERS, every_reader, heat, is_near_hit, near_hits, scripts_run
+from near.reads import READERS, every_reader, heat, is_near_hit, near_hits, fills
 from support.larder import Larder
 from support.redis_server import Redis
 from support.relay import Relay
@@ -213,10 +213,10 @@ def test_a_hit_waits_for_a_notice_that_is_still_on_its_way(slow_network):
 
 def test_a_read_that_joins_a_fill_sees_a_write_that_raced_it(slow_network):
     redis, relay, a, b = slow_network
-    before = scripts_run(redis)
+    before = fills(redis)
     relay.hold(requests=False)
     a.send("MTGET", "k", 0)
-    wait_until(lambda: scripts_run(redis) > before, "the fill has read the key")
+    wait_until(lambda: fills(redis) > before, "the fill has read the key")
     redis("SET", "k", "new")
     b.send("MTGET", "k", 0)
     assert b.is_silent()

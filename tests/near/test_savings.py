@@ -1,6 +1,6 @@
 """What the near cache spares Redis, in each mode, and within what bounds."""
 
-from near.reads import every_reader, heat, is_near_hit, near_hits, scripts_run
+from near.reads import every_reader, heat, is_near_hit, near_hits, fills
 from support.larder import Larder
 from support.redis_server import Redis
 from support.relay import Relay
@@ -43,14 +43,14 @@ def test_concurrent_misses_make_one_request(start):
     clients = [start(larder.client()) for _ in range(20)]
     heat(clients[0], lambda: clients[0]("MTGET", "connected", 0))
     redis("SET", "k", "v")
-    before, commands = scripts_run(redis), int(larder.info()["commands"])
+    before, commands = fills(redis), int(larder.info()["commands"])
     relay.hold()
     for client in clients:
         client.send("MTGET", "k", 0)
     wait_until(lambda: int(larder.info()["commands"]) > commands + len(clients), "all the reads have arrived")
     relay.release()
     assert [client.read() for client in clients] == ["v"] * 20
-    assert scripts_run(redis) == before + 1
+    assert fills(redis) == before + 1
 
 
 def test_a_scan_stays_within_the_size_and_leaves_hot_keys_hot(start):

@@ -77,6 +77,14 @@ enum Ending {
     Abrupt,
 }
 
+#[derive(PartialEq, Eq)]
+enum Reading {
+    Going,
+    /// The session is woken when more arrives.
+    Drained,
+    Paused,
+}
+
 struct Session {
     client: Rc<Client>,
     stream: Box<dyn Stream>,
@@ -99,16 +107,18 @@ impl Session {
     fn turn(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
         for round in 0..ROUNDS_PER_TURN {
             // Read first, so that a request that came before the signal to drain is still run.
-            let mut moved = self.read(cx);
+            let reading = match self.read(cx) {
+                Reading::Going => self.read(cx),
+                stopped => stopped,
+            };
             if round == 0 && !self.obey_signals(cx) {
                 return Poll::Ready(Ending::Abrupt);
             }
-            moved |= self.dispatch(cx);
-            moved |= self.pipeline.advance(cx);
-            moved |= self.write(cx);
+            let moved = self.dispatch(cx) | self.pipeline.advance(cx) | self.write(cx);
+            let is_owed_more = reading == Reading::Paused || !self.input.is_empty() || self.must_pin;
             if self.has_too_many_messages() {
                 return Poll::Ready(Ending::Abrupt);
-            } else if !moved && !self.tidy(cx) {
+            } else if reading != Reading::Going && !(moved && is_owed_more) && !self.tidy(cx) {
                 return if self.is_finished() { Poll::Ready(Ending::Orderly) } else { Poll::Pending };
             }
         }
@@ -116,9 +126,11 @@ impl Session {
         Poll::Pending
     }
 
-    fn read(&mut self, cx: &mut Context<'_>) -> bool {
-        if self.left || self.input.len() >= READ_AHEAD && self.is_moving() {
-            return false;
+    fn read(&mut self, cx: &mut Context<'_>) -> Reading {
+        if self.left {
+            return Reading::Drained;
+        } else if self.input.len() >= READ_AHEAD && self.is_moving() {
+            return Reading::Paused;
         }
         // What comes too late to be run is still read, so that the client can finish writing and get its replies.
         let (mut ignored, too_late) = (Input::default(), self.draining || self.client.closing.get());
@@ -127,7 +139,7 @@ impl Session {
         let outcome = input.poll_read(cx, &mut self.stream, spare);
         input.release(spare);
         match outcome {
-            Poll::Pending => return false,
+            Poll::Pending => return Reading::Drained,
             Poll::Ready(Ok(1..)) if was_empty => self.client.end_fallout_if_old(),
             Poll::Ready(Ok(1..)) => {}
             Poll::Ready(_) => {
@@ -146,7 +158,7 @@ impl Session {
             self.end_waits_for_good();
             self.client.loans.abandon_blocked();
         }
-        true
+        Reading::Going
     }
 
     /// Whether the input will shrink without the client's help. If not, it must be read: the client
@@ -179,8 +191,7 @@ impl Session {
 
     fn dispatch(&mut self, cx: &mut Context<'_>) -> bool {
         if self.client.closing.get() {
-            self.input = Input::default();
-            return false;
+            return !std::mem::take(&mut self.input).is_empty();
         } else if self.must_pin {
             if !self.pipeline.is_settled() {
                 return false;
@@ -195,7 +206,7 @@ impl Session {
         self.pipeline.dispatch(&mut self.input, cx)
     }
 
-    /// True if that made room for requests that were waiting.
+    /// True if anything was written.
     fn write(&mut self, cx: &mut Context<'_>) -> bool {
         let output = &mut self.pipeline.replies.output;
         let before = output.len();
@@ -209,7 +220,7 @@ impl Session {
         if self.deaf {
             *output = Outbox::default();
         }
-        output.len() < before && !self.input.is_empty()
+        output.len() < before
     }
 
     fn has_too_many_messages(&mut self) -> bool {
