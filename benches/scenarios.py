@@ -1,11 +1,11 @@
-"""Measurements other than throughput: memory, waiters, start-up, and the cost of INVALIDATE."""
+"""Measurements with a set-up of their own: memory, waiters, start-up, and what INVALIDATE, rules and metrics cost."""
 
 import statistics
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from load import measure, redis_benchmark
+from load import KEYS, measure, redis_benchmark
 from servers import Server, Servers
 from wire import Connection
 
@@ -109,4 +109,22 @@ def invalidation(servers: Servers) -> Figures:
     return {"invalidation": statistics.median(many / few for few, many in rounds)}
 
 
-ALL: list[Callable[[Servers], Figures]] = [footprint, scan, crowd, wake_up, invalidation]
+def overheads(servers: Servers) -> Figures:
+    """Hot reads with and without rules and metrics. Such small differences need many short, paired runs."""
+    redis = servers.redis()
+    # The keys match only the last rule.
+    prefixes = [*(f"service{number}" for number in range(99)), "key"]
+    rules = "".join(f'[[keys]]\nmatch = "{prefix}:{{id}}"\nttl = "1h"\ntags = ["t:{{id}}"]\n' for prefix in prefixes)
+    usual, ruled = servers.larder(redis), servers.larder(redis, config=rules)
+    bare = servers.larder(redis, "--metrics", "no", "--hot-keys", "0")
+    with usual.connect() as proxy:
+        proxy.run_all(["MTSET", f"key:{number:012}", b"x" * 256, 1] for number in range(KEYS))
+    load = redis_benchmark(["MTGET", "key:__rand_int__", 0], 16)
+    rounds = [[load(proxy.port, 6 * KEYS)[1].per_second for proxy in (bare, usual, ruled)] for _ in range(61)]
+    return {
+        "metrics": statistics.median(usual / bare for bare, usual, _ in rounds),
+        "rules": statistics.median(ruled / usual for _, usual, ruled in rounds),
+    }
+
+
+ALL: list[Callable[[Servers], Figures]] = [footprint, scan, crowd, wake_up, invalidation, overheads]

@@ -8,7 +8,7 @@ from load import KEYS, Load, Sample, measure, median, redis_benchmark, skewed_mi
 from servers import Server, Servers
 from wire import Command
 
-SECONDS_PER_RUN = 1.0
+SECONDS_PER_RUN = 0.6
 MTIME = 1_700_000_000
 WEEK = 7 * 86400
 SMALL, LARGE = 256, 64 * 1024
@@ -19,11 +19,6 @@ local mtime = redis.call('HGET', KEYS[2], KEYS[1])
 if mtime and tonumber(mtime) <= tonumber(ARGV[1]) then return false end
 return redis.call('GET', KEYS[1])
 """
-# The benchmark's keys match only the last.
-RULES = "".join(
-    f'[[keys]]\nmatch = "{prefix}:{{id}}"\nttl = "1h"\ntags = ["rule:{{id}}"]\n'
-    for prefix in [*(f"service{number}" for number in range(99)), "small"]
-)
 
 PIPELINED = "256 B, pipeline 16"
 UNPIPELINED = "256 B, no pipelining"
@@ -42,6 +37,8 @@ class Case:
     path: str
     server: Server
     load: Load
+    # Copies live for about ten seconds, so a near cache has gone cold since the last round.
+    warm_up: Load | None = None
 
 
 def key(prefix: str, number: int) -> str:
@@ -75,33 +72,33 @@ def cases(servers: Servers, redis: Server) -> Iterator[Case]:
         (LARGE_UNPIPELINED, "large", 1),
     ):
         name = f"{prefix}:__rand_int__"
+        get: Command = ["GET", name]
         mtget: Command = ["MTGET", name, 0]
-        paths: list[tuple[str, Server, Command]] = [
-            *((f"GET, {through}", server, ["GET", name]) for through, server in getters.items()),
-            ("Minimal script, Redis", redis, ["EVALSHA", digest, 2, name, "mtimes", 0]),
-            *((f"MTGET, {mode}", server, mtget) for mode, server in modes.items()),
-        ]
+        paths = [(f"GET, {through}", server, get) for through, server in getters.items()]
+        paths.append(("Minimal script, Redis", redis, ["EVALSHA", digest, 2, name, "mtimes", 0]))
+        paths.append(("MTGET, off", modes["off"], mtget))
+        hot: list[tuple[str, Server, Command]] = []
         if prefix == "large":
-            # Each has a proxy to itself, so that the other cases do not empty its cache.
-            paths.append(("Unchanged MTGET, strict", servers.larder(redis), ["MTGET", name, MTIME]))
-        elif pipeline > 1:
-            bare, value = servers.larder(redis, "--metrics", "no", "--hot-keys", "0"), "x" * SMALL
-            paths += [
-                ("MTGET, strict, no metrics", bare, mtget),
-                ("MTGET, strict, 100 rules", servers.larder(redis, config=RULES), mtget),
-                ("MEMOGET, strict", strict, ["MEMOGET", name]),
-                ("Tagged MEMOGET, strict", strict, ["MEMOGET", "tagged:__rand_int__"]),
-                ("GET, larder, --cache-prefix", prefixed, ["GET", name]),
-                ("SET, Redis", redis, ["SET", "written:__rand_int__", value]),
-                ("MTSET", strict, ["MTSET", "written:__rand_int__", value, "*"]),
-            ]
+            # These values are ten times the near cache's size.
+            paths.append(("MTGET, strict, mostly misses", strict, mtget))
+            hot.append(("Unchanged MTGET, strict", servers.larder(redis), ["MTGET", name, MTIME]))
+        else:
+            hot += [(f"MTGET, {mode}", modes[mode], mtget) for mode in ("strict", "relaxed")]
+        if work == PIPELINED:
+            hot.append(("MEMOGET, strict", strict, ["MEMOGET", name]))
+            hot.append(("Tagged MEMOGET, strict", strict, ["MEMOGET", "tagged:__rand_int__"]))
+            hot.append(("GET, under --cache-prefix", prefixed, get))
+            paths.append(("SET, Redis", redis, ["SET", "written:__rand_int__", "x" * SMALL]))
+            paths.append(("MTSET", strict, ["MTSET", "written:__rand_int__", "x" * SMALL, "*"]))
         yield from (Case(work, path, server, redis_benchmark(command, pipeline)) for path, server, command in paths)
+        for path, server, command in hot:
+            yield Case(work, path, server, redis_benchmark(command, pipeline), redis_benchmark(command, 16))
 
     new = b"y" * SMALL
     plain = skewed_mix(lambda n: ["GET", key("mix", n)], lambda n: ["SET", key("mix", n), new], SMALL, 16)
     timed = skewed_mix(lambda n: ["MTGET", key("mix", n), 0], lambda n: ["MTSET", key("mix", n), new, "*"], SMALL, 16)
     yield from (Case(MIX, f"GET and SET, {through}", server, plain) for through, server in getters.items())
-    yield from (Case(MIX, f"MTGET and MTSET, {mode}", server, timed) for mode, server in modes.items())
+    yield from (Case(MIX, f"MTGET and MTSET, {mode}", server, timed, timed) for mode, server in modes.items())
 
     yield Case(BUCKETS, "MGET, Redis", redis, redis_benchmark(["MGET", *buckets], 16))
     yield Case(BUCKETS, "BUCKETGET, strict", strict, redis_benchmark(["BUCKETGET", "series", 0, 52 * WEEK, "1w"], 16))
@@ -120,17 +117,15 @@ def cases(servers: Servers, redis: Server) -> Iterator[Case]:
 def run(servers: Servers, rounds: int, only: str) -> Results:
     redis = servers.redis()
     chosen = [case for case in cases(servers, redis) if only in f"{case.work}: {case.path}"]
-    rates = [case.load(case.server.port, 1600)[1].per_second for case in chosen]
+    rates = [case.load(case.server.port, 800)[1].per_second for case in chosen]
     samples: list[list[Sample]] = [[] for _ in chosen]
-    for number in range(rounds):
-        print(f"round {number + 1} of {rounds}", file=sys.stderr)
+    # Round 0 only finds how long a run must be.
+    for number in range(rounds + 1):
+        print(f"round {number} of {rounds}", file=sys.stderr)
         for index, case in enumerate(chosen):
-            # Copies live for about ten seconds, so a near cache has gone cold since the last round.
-            warming = "strict" in case.path or "relaxed" in case.path or "prefix" in case.path
-            many_keys = not case.work.startswith(ONE_CLIENT) and case.work != BUCKETS
-            hot = many_keys and warming and ("256 B" in case.work or "Unchanged" in case.path)
-            for count in (12 * KEYS, 3 * KEYS) if hot else (max(1600, int(rates[index] / 10)),):
-                rates[index] = case.load(case.server.port, count)[1].per_second
-            count = max(1600, int(rates[index] * SECONDS_PER_RUN))
-            samples[index].append(measure(case.load, count, case.server, redis))
-    return {(case.work, case.path): median(taken) for case, taken in zip(chosen, samples, strict=True)}
+            if case.warm_up:
+                case.warm_up(case.server.port, (2 if case.work == MIX else 10) * KEYS)
+            seconds = SECONDS_PER_RUN / (3 if case.work.startswith(ONE_CLIENT) else 1)
+            samples[index].append(measure(case.load, max(800, int(rates[index] * seconds)), case.server, redis))
+            rates[index] = samples[index][-1].per_second
+    return {(case.work, case.path): median(taken[1:]) for case, taken in zip(chosen, samples, strict=True)}

@@ -57,8 +57,11 @@ def sessions():
 
 def next_line(cli):
     """The next line of output that is worth comparing."""
+    # Unlike select, poll takes descriptors past 1024, which a long run reaches.
+    output = select.poll()
+    output.register(cli.stdout)
     while True:
-        assert select.select([cli.stdout], [], [], 15)[0], "redis-cli printed fewer lines than the docs show"
+        assert output.poll(15_000), "redis-cli printed fewer lines than the docs show"
         line = cli.stdout.readline()
         assert line, "redis-cli exited"
         text = line.decode().rstrip()

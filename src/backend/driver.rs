@@ -19,6 +19,7 @@ use crate::resp::{Encode, Frame, ReplyScanner};
 
 const SMALLEST_READ: usize = 4 * 1024;
 const LARGEST_READ: usize = 512 * 1024;
+const WORTH_WRITING: usize = 1024;
 const LONGEST_TICK: Duration = Duration::from_millis(250);
 /// How long a link that has hung up waits for the server to do the same.
 const PARTING: Duration = Duration::from_millis(500);
@@ -32,6 +33,9 @@ struct Driver {
     read_size: usize,
     write_blocked: bool,
     hung_up: bool,
+    gathering: bool,
+    /// How many of the link's pending tickets have been written.
+    unanswered: usize,
     /// Ticks only while something is awaited, so that neither a busy nor an idle link pays for a timer.
     tick: Option<Pin<Box<Sleep>>>,
     progressed: bool,
@@ -50,6 +54,8 @@ pub async fn drive(link: Rc<Link>, pool: Rc<Pool>, connection: Connection) {
         read_size: SMALLEST_READ,
         write_blocked: false,
         hung_up: false,
+        gathering: false,
+        unanswered: 0,
         tick: None,
         progressed: false,
         stalled_since: Instant::now(),
@@ -70,9 +76,24 @@ pub async fn drive(link: Rc<Link>, pool: Rc<Pool>, connection: Connection) {
 impl Driver {
     fn turn(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         self.link.driver.set(Some(cx.waker().clone()));
-        self.write(cx)?;
+        if !self.gather(cx) {
+            self.write(cx)?;
+        }
         self.read(cx)?;
         self.watch_the_time(cx)
+    }
+
+    /// While the server is busy anyway, a small write first lets every client that is ready add to it.
+    fn gather(&mut self, cx: &mut Context<'_>) -> bool {
+        let small =
+            (1..WORTH_WRITING).contains(&self.link.outbox.borrow().len()) || self.link.next_barrier.borrow().is_some();
+        self.gathering = small && self.unanswered > 0 && !self.gathering;
+        if self.gathering {
+            // Polled once, this wakes the task after the runtime has next looked at its sockets.
+            let _ = pin!(tokio::task::yield_now()).poll(cx);
+            self.link.driver.take();
+        }
+        self.gathering
     }
 
     fn write(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
@@ -84,6 +105,7 @@ impl Driver {
             self.link.pending.borrow_mut().push_back(barrier);
         }
         let before = outbox.len();
+        self.unanswered = self.link.pending.borrow().len();
         if before > 0 || self.write_blocked {
             let blocked = outbox.poll_drain(cx, &mut self.stream)?.is_pending();
             // A socket that was full and has taken more shows that the server is reading.
@@ -151,6 +173,7 @@ impl Driver {
                 link.proven_at.set(asked.max(link.proven_at.get()));
             }
             if let Some(finished) = queue.pop_front() {
+                self.unanswered = self.unanswered.saturating_sub(1);
                 drop(queue);
                 link.deliver(&finished, self.buffer.split_to(std::mem::take(&mut gathered)).freeze(), true);
             }

@@ -34,6 +34,22 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     if negative { Some(below_zero) } else { below_zero.checked_neg() }
 }
 
+/// The number in a well-formed header of this kind with at most five digits, and what follows the header.
+#[inline]
+fn short_header(kind: u8, bytes: &[u8]) -> Option<(usize, &[u8])> {
+    let [first, digit @ b'1'..=b'9', rest @ ..] = bytes else { return None };
+    let (mut number, mut rest) = (usize::from(digit - b'0'), rest);
+    loop {
+        match rest {
+            [b'\r', b'\n', after @ ..] if *first == kind => return Some((number, after)),
+            [digit @ b'0'..=b'9', after @ ..] if number < 10_000 => {
+                (number, rest) = (number * 10 + usize::from(digit - b'0'), after);
+            }
+            _ => return None,
+        }
+    }
+}
+
 /// Finds the carriage return that ends a header. Headers are short, so a plain loop comes first.
 fn find_cr(bytes: &[u8]) -> Option<usize> {
     let (head, tail) = bytes.split_at(bytes.len().min(8));

@@ -15,6 +15,7 @@ use super::Encode;
 const SHARE_FROM: usize = 16 * 1024;
 /// The copying buffer is cut off at this size, so that growing it never moves much.
 const CHUNK: usize = 256 * 1024;
+const KEPT_WHEN_IDLE: usize = 2 * 1024;
 const SLICES_PER_WRITE: usize = 64;
 
 #[derive(Debug, Default)]
@@ -22,6 +23,8 @@ pub struct Outbox {
     chunks: VecDeque<Bytes>,
     chunked_len: usize,
     tail: BytesMut,
+    /// The most that was ever written at once. A buffer that has been advanced hides its true size.
+    most_held: usize,
 }
 
 impl Outbox {
@@ -55,15 +58,16 @@ impl Outbox {
         self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]).collect::<Vec<_>>().concat().into()
     }
 
-    /// Frees the buffer of an empty outbox, so that an idle connection holds none.
+    /// Frees the buffers of an empty outbox unless they are small, so that an idle connection holds little.
     pub fn release(&mut self) {
-        if self.is_empty() {
+        if self.is_empty() && (self.most_held > KEPT_WHEN_IDLE || self.tail.capacity() > 2 * KEPT_WHEN_IDLE) {
             *self = Self::default();
         }
     }
 
     /// Writes until nothing is left.
     pub fn poll_drain<W: AsyncWrite + Unpin>(&mut self, cx: &mut Context<'_>, writer: &mut W) -> Poll<io::Result<()>> {
+        self.most_held = self.most_held.max(self.len());
         while !self.is_empty() {
             let written = if self.chunks.is_empty() {
                 ready!(Pin::new(&mut *writer).poll_write(cx, &self.tail))?

@@ -1,6 +1,6 @@
 //! Finding where a reply ends.
 
-use super::{find_cr, parse_integer};
+use super::{find_cr, parse_integer, short_header};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the reply is not in the Redis protocol")]
@@ -18,6 +18,9 @@ impl ReplyScanner {
     /// with the same start and more bytes.
     pub fn scan(&mut self, buffer: &[u8]) -> Result<Option<usize>, MalformedReply> {
         if self.position == 0 {
+            if let Some((len, content)) = short_header(b'$', buffer).filter(|(len, content)| len + 2 <= content.len()) {
+                return Ok(Some(buffer.len() - content.len() + len + 2));
+            }
             self.owed = 1;
         }
         while self.owed > 0 {

@@ -4,7 +4,7 @@ use std::ops::{Index, Range};
 
 use bytes::Bytes;
 
-use super::{command, find_cr, inline, parse_integer};
+use super::{command, find_cr, inline, parse_integer, short_header};
 
 const LONGEST_LINE: usize = 64 * 1024;
 const ARGUMENTS_BEFORE_SIGN_IN: i64 = 10;
@@ -59,6 +59,9 @@ impl RequestScanner {
     pub fn scan(&mut self, buffer: &[u8], limits: RequestLimits) -> Result<Scanned, ProtocolError> {
         use ProtocolError::Malformed;
         if self.position == 0 {
+            if let Some(len) = self.scan_short(buffer, limits) {
+                return Ok(Scanned::Request(len));
+            }
             match buffer.first() {
                 None => return Ok(Scanned::Incomplete),
                 Some(b'*') => self.loose = false,
@@ -95,6 +98,24 @@ impl RequestScanner {
             return Ok(Scanned::Rewritten(len, Request::of(&self.args(buffer).iter().collect::<Vec<_>>())));
         }
         Ok(Scanned::Request(len))
+    }
+
+    /// The length of the request that starts `buffer`, if it is of the usual kind: whole, well formed and
+    /// short. Only between requests, never after `Incomplete`.
+    #[inline]
+    pub fn scan_short(&mut self, buffer: &[u8], limits: RequestLimits) -> Option<usize> {
+        let (count, mut rest) = short_header(b'*', buffer).filter(|(count, _)| *count <= SPANS_KEPT)?;
+        if limits.must_sign_in || self.spans.capacity() > SPANS_KEPT {
+            return None;
+        }
+        self.spans.clear();
+        for _ in 0..count {
+            let (len, content) = short_header(b'$', rest).filter(|(len, _)| *len <= limits.max_argument_size)?;
+            let start = buffer.len() - content.len();
+            self.spans.push(start..start + len);
+            rest = content.get(len..)?.strip_prefix(b"\r\n")?;
+        }
+        Some(buffer.len() - rest.len())
     }
 
     /// The arguments of the request just found at the start of `buffer`.

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from near.reads import READERS, every_reader, heat, is_near_hit, near_hits, fills
+from near.reads import READERS, every_reader, fills, heat, is_near_hit, near_hits
 from support.larder import Larder
 from support.redis_server import Redis
 from support.relay import Relay

@@ -1,6 +1,6 @@
 """What the near cache spares Redis, in each mode, and within what bounds."""
 
-from near.reads import every_reader, heat, is_near_hit, near_hits, fills
+from near.reads import every_reader, fills, heat, is_near_hit, near_hits
 from support.larder import Larder
 from support.redis_server import Redis
 from support.relay import Relay

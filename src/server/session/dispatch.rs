@@ -6,14 +6,11 @@ use std::time::Instant;
 
 use super::input::{Incoming, Input};
 use super::pipeline::{Batch, Lane, Pipeline};
-use super::replies::Source;
-use crate::backend::{Expect, Link, Readiness, Shape};
+use crate::backend::{Link, Readiness, Shape};
 use crate::command::{Command, Handling, Rulebook, Verb};
 use crate::metrics::Counter;
-use crate::patterns::voiding;
 use crate::resp::{Frame, RequestLimits, error_reply};
 use crate::server::client::ReplyMode;
-use crate::server::cluster::{self, LARGEST_SHARED_REQUEST, Wave};
 use crate::server::transaction::{self, Queued};
 use crate::server::verbs;
 
@@ -37,7 +34,7 @@ impl Pipeline {
         let client = self.client.clone();
         let limits = &client.worker.services.limits;
         let room = if self.replies.unread_bytes() > limits.max_unread_replies_size { 0 } else { self.replies.room() };
-        if input.is_empty() || room == 0 || !self.is_open() {
+        if room == 0 || !self.is_open() {
             return false;
         }
         client.closing.set(client.closing.get() || client.is_revoked());
@@ -69,6 +66,9 @@ impl Pipeline {
             }
             input.consume();
             (count, last) = (count + 1, command.name);
+            if mode == ReplyMode::On && !input.is_empty() {
+                count += self.forward_run(input, room - count, limits, &mut last);
+            }
         }
         self.close_batch();
         if input.is_empty() {
@@ -192,67 +192,8 @@ impl Pipeline {
         Ok(())
     }
 
-    fn forward(&mut self, command: &Command, incoming: &Incoming<'_>) -> Started {
-        let blocks = matches!(command.handling, Handling::Apart | Handling::Verb(Verb::Block));
-        let apart = blocks || incoming.raw.len() > LARGEST_SHARED_REQUEST;
-        if matches!(command.handling, Handling::Get) {
-            self.client.pool().recorder.key(incoming.args.at(1));
-        }
-        // The common case: one more request for the link that the last one took.
-        if let Some(Batch::Forwarded { link, commands }) = &mut self.batch
-            && !apart
-            && !matches!(command.handling, Handling::Delete)
-        {
-            link.write(|out| incoming.write_to(out));
-            *commands += 1;
-            return Ok(());
-        } else if self.client.pool().is_cluster() {
-            return self.forward_to_cluster(command, incoming, blocks);
-        }
-        let link = match self.client.pin.link() {
-            Some(link) if link.is_open() => link,
-            // Once all is settled it is released, or else the client is disconnected.
-            Some(_) => return Err(Stop::Wait),
-            None if apart => return self.pin(),
-            None => self.shared_link()?,
-        };
-        self.wait_for(Lane::of(&link))?;
-        if matches!(command.handling, Handling::Delete) {
-            self.close_batch();
-            link.write(|out| voiding::write_request(incoming.args, out));
-            link.ignore(1);
-        }
-        if !blocks {
-            return self.send(link, incoming);
-        }
-        // The hang-up that answers SHUTDOWN is passed on.
-        self.client.pin.stuck.set(self.client.pin.stuck.get() || command.name == "shutdown");
-        self.close_batch();
-        link.write(|out| incoming.write_to(out));
-        self.add_blocking(Source::Forwarded(link.expect(Expect::Blocking)));
-        Ok(())
-    }
-
-    fn forward_to_cluster(&mut self, command: &Command, incoming: &Incoming<'_>, blocks: bool) -> Started {
-        if blocks || !Wave::can_carry(command, incoming.args) {
-            self.wait_for(Lane::Alone)?;
-            self.start(blocks, cluster::run_alone(self.client.clone(), *command, incoming.to_request(), blocks));
-            return Ok(());
-        }
-        if !matches!(self.batch, Some(Batch::Wave(_))) {
-            self.wait_for(Lane::Alone)?;
-            self.batch = Some(Batch::Wave(Box::default()));
-        }
-        if let Some(Batch::Wave(wave)) = &mut self.batch
-            && !wave.add(command, &incoming.to_request())
-        {
-            self.close_batch();
-        }
-        Ok(())
-    }
-
     /// Adds a request with one prompt reply to the batch for `link`.
-    fn send(&mut self, link: Rc<Link>, incoming: &Incoming<'_>) -> Started {
+    pub(super) fn send(&mut self, link: Rc<Link>, incoming: &Incoming<'_>) -> Started {
         self.wait_for(Lane::of(&link))?;
         link.write(|out| incoming.write_to(out));
         match &mut self.batch {
@@ -278,13 +219,5 @@ impl Pipeline {
                 Err(Stop::Wait)
             }
         }
-    }
-
-    fn pin(&mut self) -> Started {
-        if self.is_settled() {
-            let client = self.client.clone();
-            self.prepare(async move { client.pinned().await.map(drop) });
-        }
-        Err(Stop::Wait)
     }
 }

@@ -105,6 +105,27 @@ impl Input {
         }
     }
 
+    /// Just after `consume`, moves up to `most` short requests to `out`, for as long as `wanted` takes them.
+    pub fn move_run(
+        &mut self,
+        most: usize,
+        limits: RequestLimits,
+        out: &mut Outbox,
+        mut wanted: impl FnMut(Args<'_>) -> bool,
+    ) -> usize {
+        let (mut count, mut rest) = (0, &self.buffer[..]);
+        while count < most
+            && let Some(len) = self.scanner.scan_short(rest, limits).filter(|&len| len < SHARE_FROM)
+            && wanted(self.scanner.args(rest))
+        {
+            (count, rest) = (count + 1, &rest[len..]);
+        }
+        let len = self.buffer.len() - rest.len();
+        out.raw(&self.buffer[..len]);
+        self.buffer.advance(len);
+        count
+    }
+
     /// What follows a huge request would otherwise keep its memory allocated.
     fn leave_large_buffer(&mut self, taken: usize) {
         if taken > LARGEST_READ && self.buffer.len() < LARGEST_READ {

@@ -3,24 +3,26 @@
 //! One task reads, dispatches, collects and writes in rounds until nothing moves. All that one read
 //! brought is handled as one batch, and there is no task or channel for any command.
 
+mod deadlocks;
 mod dispatch;
+mod forward;
 mod input;
 mod own;
 mod pipeline;
 mod replies;
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::time::{Sleep, timeout};
 
 use super::client::Client;
+use super::delivery;
 use super::registry::Signal;
-use super::{delivery, verbs};
 use crate::backend::Stream;
 use crate::resp::Outbox;
 use input::Input;
@@ -30,8 +32,6 @@ use pipeline::Pipeline;
 const READ_AHEAD: usize = 256 * 1024;
 /// Then other clients get their turn.
 const ROUNDS_PER_TURN: usize = 16;
-/// How long a finished reply may be stuck behind a wait, on a connection that holds a lease.
-const NUDGE: Duration = Duration::from_millis(20);
 /// Closing a socket with unread bytes resets it, which may destroy the last replies.
 const LINGER: Duration = Duration::from_millis(200);
 const LONGEST_LINGER: Duration = Duration::from_secs(2);
@@ -122,6 +122,7 @@ impl Session {
                 return if self.is_finished() { Poll::Ready(Ending::Orderly) } else { Poll::Pending };
             }
         }
+        self.input.release(&self.client.worker.spare_buffer);
         cx.waker().wake_by_ref();
         Poll::Pending
     }
@@ -132,12 +133,13 @@ impl Session {
         } else if self.input.len() >= READ_AHEAD && self.is_moving() {
             return Reading::Paused;
         }
-        // What comes too late to be run is still read, so that the client can finish writing and get its replies.
-        let (mut ignored, too_late) = (Input::default(), self.draining || self.client.closing.get());
-        let (input, spare) = (if too_late { &mut ignored } else { &mut self.input }, &self.client.worker.spare_buffer);
-        let was_empty = input.is_empty();
-        let outcome = input.poll_read(cx, &mut self.stream, spare);
-        input.release(spare);
+        let (was_empty, too_late) = (self.input.is_empty(), self.draining || self.client.closing.get());
+        let outcome = if too_late {
+            // It is still read, so that the client can finish writing and get its replies.
+            pin!(self.stream.read(&mut vec![0; 16 * 1024])).poll(cx)
+        } else {
+            self.input.poll_read(cx, &mut self.stream, &self.client.worker.spare_buffer)
+        };
         match outcome {
             Poll::Pending => return Reading::Drained,
             Poll::Ready(Ok(1..)) if was_empty => self.client.end_fallout_if_old(),
@@ -203,7 +205,7 @@ impl Session {
                 Ok(())
             });
         }
-        self.pipeline.dispatch(&mut self.input, cx)
+        !self.input.is_empty() && self.pipeline.dispatch(&mut self.input, cx)
     }
 
     /// True if anything was written.
@@ -225,6 +227,9 @@ impl Session {
 
     fn has_too_many_messages(&mut self) -> bool {
         let pipeline = &mut self.pipeline;
+        if pipeline.unread_messages == 0 {
+            return false;
+        }
         pipeline.unread_messages = pipeline.unread_messages.min(pipeline.replies.unread_bytes());
         let too_many = pipeline.unread_messages > self.client.worker.services.limits.max_unread_messages_size;
         if too_many {
@@ -245,38 +250,8 @@ impl Session {
             let mut details = self.client.record.details();
             (details.blocked, details.waiting) = state;
         }
-        self.pipeline.is_settled() && self.client.release_unused_pin() || self.break_deadlocks(cx)
-    }
-
-    /// Ends the waits that would otherwise last too long, once they have had a moment to end by themselves.
-    fn break_deadlocks(&mut self, cx: &mut Context<'_>) -> bool {
-        let (client, replies, (blocked, waiting)) = (&self.client, &self.pipeline.replies, self.published);
-        let deserted = blocked && self.left && !client.loans.are_abandoned();
-        if deserted && self.input.is_empty() {
-            client.loans.abandon_blocked();
-            return true;
-        }
-        // The loader may need the stuck reply to finish the very load that is waited for.
-        let stuck = waiting && client.leases.any() && replies.has_reply_behind_a_wait();
-        if !(stuck || deserted || blocked && self.draining) {
-            self.nudge = None;
-            return false;
-        }
-        let (timer, input_then) = self.nudge.get_or_insert_with(|| (Box::pin(sleep(NUDGE)), self.input.len()));
-        if timer.as_mut().poll(cx).is_pending() {
-            return false;
-        }
-        if stuck {
-            replies.end_waits_that_hold_up_replies();
-        }
-        if deserted && *input_then == self.input.len() {
-            client.closing.set(true);
-            client.loans.abandon_blocked();
-        } else if blocked && self.draining {
-            verbs::unblock_own(client);
-        }
-        self.nudge = None;
-        true
+        let may_be_stuck = state != (false, false) || self.nudge.is_some();
+        self.pipeline.is_settled() && self.client.release_unused_pin() || may_be_stuck && self.break_deadlocks(cx)
     }
 
     fn is_finished(&self) -> bool {

@@ -67,7 +67,7 @@ pub struct Replies {
     in_flight: usize,
     window: usize,
     /// Bytes of the front slot that have been passed on already.
-    streamed: usize,
+    passed_on: usize,
     held: VecDeque<Held>,
     held_bytes: usize,
     waiting_bytes: usize,
@@ -80,7 +80,7 @@ impl Default for Replies {
             active: VecDeque::new(),
             in_flight: 0,
             window: FIRST_WINDOW,
-            streamed: 0,
+            passed_on: 0,
             held: VecDeque::new(),
             held_bytes: 0,
             waiting_bytes: 0,
@@ -124,33 +124,35 @@ impl Replies {
 
     /// Moves what is finished towards the output. A batch whose proof failed is handed back, to be run again.
     pub fn collect(&mut self, cx: &mut Context<'_>, recorder: &Recorder) -> Result<bool, Box<HotBatch>> {
-        let (mut moved, mut now) = (self.release_held(), None);
-        while let Some(mut slot) = self.active.pop_front() {
-            let proven = match &mut slot.source {
-                Source::Ready(_) => Poll::Ready(true),
-                Source::Hot(batch) => batch.poll_proof(cx),
-                Source::Job(job) if job.turn.is_parked() || job.reply.borrow().is_some() => Poll::Ready(true),
-                Source::Job(_) => Poll::Pending,
-                Source::Forwarded(ticket) => {
-                    for piece in ticket.take_pieces() {
-                        self.streamed += piece.len();
-                        self.emit(slot.muted, |out| out.shared(&piece));
+        let (mut moved, mut now) = (!self.held.is_empty() && self.release_held(), None);
+        loop {
+            let proven = match self.active.front().map(|slot| (&slot.source, slot.muted)) {
+                None => break,
+                Some((Source::Ready(_), _)) => Poll::Ready(true),
+                Some((Source::Hot(batch), _)) => batch.poll_proof(cx),
+                Some((Source::Job(job), _)) if job.turn.is_parked() || job.reply.borrow().is_some() => {
+                    Poll::Ready(true)
+                }
+                Some((Source::Job(_), _)) => Poll::Pending,
+                Some((Source::Forwarded(ticket), muted)) => {
+                    let (done, pieces) = (ticket.poll_done(cx), ticket.take_pieces());
+                    for piece in &pieces {
+                        self.passed_on += piece.len();
+                        self.emit(muted, |out| out.shared(piece));
                         moved = true;
                     }
-                    ticket.poll_done(cx).map(|()| true)
+                    done.map(|()| true)
                 }
             };
-            let Poll::Ready(proven) = proven else {
-                self.active.push_front(slot);
-                break;
-            };
+            let Poll::Ready(proven) = proven else { break };
+            let Some(mut slot) = self.active.pop_front() else { break };
             moved = true;
             self.in_flight -= slot.commands;
-            let reply = match slot.source {
+            match slot.source {
                 Source::Hot(batch) if !proven => return Err(batch),
-                Source::Hot(batch) => batch.into_replies(recorder),
-                Source::Ready(bytes) => bytes.into(),
-                Source::Forwarded(_) => Outbox::default(),
+                Source::Hot(batch) => self.pass_on(batch.into_replies(recorder), slot.muted),
+                Source::Ready(bytes) => self.pass_on(bytes.into(), slot.muted),
+                Source::Forwarded(_) => {}
                 Source::Job(job) => {
                     let Some(reply) = job.reply.take() else {
                         self.waiting_bytes += job.weight;
@@ -158,17 +160,21 @@ impl Replies {
                         continue;
                     };
                     slot.began.take_if(|_| job.turn.is_parked());
-                    reply
+                    self.pass_on(reply, slot.muted);
                 }
-            };
-            let size = (std::mem::take(&mut self.streamed) + reply.len()) / slot.commands.max(1);
-            self.window = (BYTES_IN_FLIGHT / size.max(1)).min(self.window + slot.commands).clamp(WINDOWS.0, WINDOWS.1);
-            self.emit(slot.muted || reply.is_empty(), |out| out.append(reply));
+            }
+            let fitting = BYTES_IN_FLIGHT * slot.commands / std::mem::take(&mut self.passed_on).max(1);
+            self.window = fitting.min(self.window + slot.commands).clamp(WINDOWS.0, WINDOWS.1);
             if let Some(began) = slot.began {
                 recorder.latency(Timer::Request, *now.get_or_insert_with(Instant::now) - began, slot.commands as u64);
             }
         }
         Ok(moved)
+    }
+
+    fn pass_on(&mut self, reply: Outbox, muted: bool) {
+        self.passed_on += reply.len();
+        self.emit(muted || reply.is_empty(), |out| out.append(reply));
     }
 
     /// Adds a message. It may pass a waiter, but not a reply that came before it.

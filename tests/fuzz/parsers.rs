@@ -1,8 +1,8 @@
 //! larder's parsers, included by path because the crate does not export them.
 
-#[path = "../../../src/resp/mod.rs"]
+#[path = "../../src/resp/mod.rs"]
 pub mod resp;
-#[path = "../../../src/units/mod.rs"]
+#[path = "../../src/units/mod.rs"]
 pub mod units;
 
 /// Whatever the input, a refusal must fit a one-line error reply.
