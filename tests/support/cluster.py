@@ -125,3 +125,12 @@ class Migration:
         others = [node for node in self.cluster.primaries if node not in (self.target, self.source)]
         for node in (self.target, self.source, *others):
             assert node("CLUSTER", "SETSLOT", self.slot, "NODE", new_owner) == "OK"
+        # Redis can lose track of a slot that moves on before gossip has spread its owner's new epoch.
+        nodes = (self.target, self.source, *others)
+        wait_until(lambda: len({_claim_of(new_owner, node) for node in nodes}) == 1, "all know the slot's new owner")
+
+
+def _claim_of(owner_id, node):
+    """A primary's epoch and slots, as `node` knows them."""
+    fields = next(line for line in node("CLUSTER", "NODES").splitlines() if line.startswith(owner_id)).split()
+    return fields[6], *(slots for slots in fields[8:] if not slots.startswith("["))
