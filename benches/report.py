@@ -85,4 +85,4 @@ def details(results: Results) -> Iterator[str]:
 def replace_section(page: Path, name: str, text: str) -> None:
     """Rewrites what stands between `<!-- name -->` and `<!-- end -->`."""
     section = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    page.write_text(section.sub(lambda _: f"\n{text.strip()}\n\n", page.read_text()))
+    page.write_text(section.sub(lambda _: f"\n{text.strip()}\n\n", page.read_text(), count=1))
