@@ -3,6 +3,7 @@
 -- ARGV   random, ledger source
 -- Reply  {'facts', {name, value, ...}} or {'needs', tags}
 local clock = require("lib.clock")
+local companions = require("lib.companions")
 local lease = require("lib.lease")
 local ledger = require("lib.ledger")
 local mtime = require("lib.mtime")
@@ -17,7 +18,7 @@ local function fact(name, value)
 end
 
 if not held then
-  local epoch, birth, tags = string.match(redis.call('GET', KEYS[2]) or '', '^1 a (%d+) (%d+) (.*)$')
+  local epoch, birth, tags = string.match(companions.note or '', '^1 a (%d+) (%d+) (.*)$')
   held = { kind = tags and 'absence' or 'nothing', tags = tags, epoch = epoch, birth = birth }
 end
 fact('kind', held.kind)
@@ -26,7 +27,7 @@ fact('size', held.value and #held.value)
 fact('ttl', redis.call('PTTL', held.kind == 'absence' and KEYS[2] or KEYS[1]))
 fact('fresh', held.fresh and held.fresh > 0 and math.max(0, held.fresh - clock.millis()))
 
-if mtime.recall(held, KEYS[2]) then
+if mtime.recall(held) then
   local overwritten = held.noted and held.noted ~= redis.sha1hex(held.value)
   fact(overwritten and 'overwritten' or 'mtime', held.mtime)
 end
@@ -46,6 +47,6 @@ local holder, left, _, message = lease.read()
 if left > 0 then
   fact('lease', left)
   fact('error', holder == '-' and message)
-  fact('voided', holder ~= '-' and redis.call('EXISTS', lease.fence) == 0 and 1)
+  fact('voided', holder ~= '-' and not companions.fence and 1)
 end
 return { 'facts', facts }

@@ -18,7 +18,7 @@ local function store_absence(new)
 end
 
 local function store_value(new)
-  local previous = mtime.recall(read_entry(KEYS[1]), KEYS[2])
+  local previous = mtime.recall(read_entry(KEYS[1]))
   if new.given == '*' then
     new.given = previous and mtime.same(previous, new) and previous.given or mtime.now()
   end

@@ -17,8 +17,10 @@ elseif other and ledger.in_transaction then
   return { 'busy', 0 }
 end
 
+local companions = require("lib.companions")
+
 if not held and ARGV[4] == '1' then
-  local epoch, birth, tags = string.match(redis.call('GET', KEYS[2]) or '', '^1 a (%d+) (%d+) (.*)$')
+  local epoch, birth, tags = string.match(companions.note or '', '^1 a (%d+) (%d+) (.*)$')
   local absent = tags ~= nil and ledger.judge(tags, epoch, birth)
   if absent ~= false then
     return absent and { 'absent' } or { 'needs', tags }
@@ -41,7 +43,7 @@ if not view then
 elseif lease.write(call, ARGV[1], length).err then
   return { 'stale', held.value }
 end
-local fence = string.match(redis.call('GET', lease.fence) or '', '^1 (%d+)$')
+local fence = string.match(companions.fence or '', '^1 (%d+)$')
 if not fence then
   fence = ARGV[1]
   redis.call('SET', lease.fence, '1 ' .. fence)

@@ -11,7 +11,7 @@ local whole = require("lib.whole")
 
 local new = { value = ARGV[3], ttl = ARGV[4], stale = ARGV[5], tags = ARGV[6], given = ARGV[7], digest = ARGV[8],
   epoch = '0', birth = '0' }
-local previous = mtime.recall(read_entry(KEYS[1]), KEYS[2])
+local previous = mtime.recall(read_entry(KEYS[1]))
 
 if new.given == '*' then
   new.given = mtime.now()

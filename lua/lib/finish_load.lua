@@ -1,6 +1,7 @@
 -- Ends a load: calls `write` with `new` if the token is still good, and ends the caller's lease.
 -- ARGV[3..7] are the token's holder, fence, seen, epoch and birth; the holder is '*' for no token.
 -- Gives the script's reply: {'stored'}, {'refused'} or {'needs', tags}.
+local companions = require("lib.companions")
 local lease = require("lib.lease")
 local ledger = require("lib.ledger")
 local whole = require("lib.whole")
@@ -18,7 +19,7 @@ return function(new, write)
   local holder, good = ARGV[3], true
   new.epoch, new.birth = ARGV[6], ARGV[7]
   if holder ~= '*' then
-    good = redis.call('GET', lease.fence) == '1 ' .. ARGV[4] and untouched(ARGV[5])
+    good = companions.fence == '1 ' .. ARGV[4] and untouched(ARGV[5])
       and ledger.judge(new.tags, new.epoch, new.birth)
   elseif new.tags ~= '' then
     local view = ledger.open(redis.call)
@@ -29,7 +30,7 @@ return function(new, write)
   elseif good then
     write(new)
   end
-  if lease.read() == holder then
+  if lease.is_held_by(holder) then
     redis.call('DEL', lease.key)
     if not good then
       lease.announce()

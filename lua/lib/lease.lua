@@ -1,14 +1,19 @@
 -- A key's lease (KEYS[3]) says who is loading. Its fence (KEYS[4]) says whose result may still be
 -- stored: every token carries the fence that it found, and a store or a DEL removes the fence.
 local clock = require("lib.clock")
+local companions = require("lib.companions")
 local whole = require("lib.whole")
 
 local lease = { key = KEYS[3], fence = KEYS[4], grace = 300000 }
 
 -- The latest holder ('-' during a back-off), milliseconds left, the lease's length, and the error.
 function lease.read()
-  local holder, ends, length, message = string.match(redis.call('GET', lease.key) or '', '^1 (%S+) (%d+) (%d+) (.*)$')
+  local holder, ends, length, message = string.match(companions.lease or '', '^1 (%S+) (%d+) (%d+) (.*)$')
   return holder, holder and ends - clock.millis() or 0, length, message
+end
+
+function lease.is_held_by(holder)
+  return string.match(companions.lease or '', '^1 (%S+) ') == holder
 end
 
 -- The record outlives the lease, so that a holder that nobody has replaced can renew it late.

@@ -1,6 +1,7 @@
 -- Mtimes are 39 digits: (mtime + 10^20) * 10^18. They are compared as text, since Lua's numbers
 -- cannot tell nanoseconds apart.
 local clock = require("lib.clock")
+local companions = require("lib.companions")
 
 local mtime = {}
 
@@ -15,9 +16,9 @@ function mtime.after(time)
 end
 
 -- Adds to a string that was read the mtimes in its note. `noted` is the digest that they belong to.
-function mtime.recall(held, note)
+function mtime.recall(held)
   if held and held.kind == 'string' then
-    held.given, held.mtime, held.noted = string.match(redis.call('GET', note) or '', '^1 m (%d+) (%d+) (%x+)$')
+    held.given, held.mtime, held.noted = string.match(companions.note or '', '^1 m (%d+) (%d+) (%x+)$')
   end
   return held and held.mtime and held
 end

@@ -30,6 +30,7 @@ const LIBRARIES: &[(&str, &str)] = &libraries![
     "bucket",
     "claims",
     "clock",
+    "companions",
     "entry",
     "finish_load",
     "in_batches",

@@ -11,7 +11,7 @@ use super::{Content, HeldLeases, Result, Tenant};
 use crate::backend::{Call, Channel, Ledger, Link, Ticket};
 use crate::metrics::{Gauge, Recorder, Timer};
 use crate::near::Scope;
-use crate::resp::{Frame, Frames, Protocol};
+use crate::resp::{Encode, Frame, Frames, Protocol};
 
 /// On a Cluster, a key may be given other tags between a snapshot and its use.
 const MOST_SNAPSHOTS: usize = 16;
@@ -65,6 +65,10 @@ pub struct Answer {
 }
 
 impl Answer {
+    pub(super) fn hit(value: Frame) -> Self {
+        Self { status: Frame::build(|out| out.simple(b"hit")), rest: Frame::split(value.0), link: None }
+    }
+
     pub fn status(&self) -> &[u8] {
         self.status.text()
     }

@@ -107,7 +107,8 @@ impl<'a> MemoGet<'a> {
         let mut avoided = answer.status() == b"stale";
         if let Some(deadline) = deadline.filter(|_| answer.status() == b"busy") {
             let detail = [self.loads.into(), millis(self.horizon), 0, 0];
-            let subject = Subject { key: self.key.to_vec(), topic: companion(Companion::Lease, self.key), detail };
+            let topic = companion(Companion::Lease, self.key);
+            let subject = Subject { key: self.key.to_vec(), topic, detail, takes_strings: self.horizon.is_zero() };
             answer = Box::pin(caller.wait(subject, call, deadline)).await?.unwrap_or(answer);
             avoided = matches!(answer.status(), b"hit" | b"stale" | b"absent");
         }

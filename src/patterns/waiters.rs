@@ -25,6 +25,8 @@ pub struct Subject {
     /// The channel of notices, which is named as the lease's key is.
     pub topic: Vec<u8>,
     pub detail: [i64; 4],
+    /// Whether any plain string in the key is a hit.
+    pub takes_strings: bool,
 }
 
 struct Waiter {
@@ -36,7 +38,8 @@ struct Waiter {
 type Queue = RefCell<VecDeque<Waiter>>;
 
 struct Topic {
-    notices: watch::Sender<()>,
+    /// Whether the latest said that a plain string was stored.
+    notices: watch::Sender<bool>,
     subscribed_on: Option<Rc<Link>>,
 }
 
@@ -56,17 +59,17 @@ impl Waiters {
     }
 
     async fn serve(self: Rc<Self>, caller: Caller, subject: Subject, queue: Rc<Queue>) {
-        let new_topic = || Topic { notices: watch::Sender::new(()), subscribed_on: None };
+        let new_topic = || Topic { notices: watch::Sender::new(false), subscribed_on: None };
         let mut notices =
             self.topics.borrow_mut().entry(subject.topic.clone()).or_insert_with(new_topic).notices.subscribe();
         loop {
             queue.borrow_mut().retain(|waiter| !waiter.reply.is_closed());
             let Some(call) = queue.borrow().front().map(|waiter| waiter.call.clone()) else { break };
             let _ = tokio::time::timeout(SUBSCRIBE_PATIENCE, self.subscribe(&subject.topic, call.slot)).await;
-            notices.mark_unchanged();
+            let string_stored = *notices.borrow_and_update();
             // Those who come while the look is out may not have its answer: it could be older than they are.
             let present = queue.borrow().len();
-            let answer = caller.run(&call).await;
+            let answer = caller.look_again(&call, string_stored && subject.takes_strings).await;
             match &answer {
                 Ok(busy) if busy.status() == b"busy" => {
                     let left = Duration::from_millis(busy.rest.clone().take_integer().unsigned_abs() + 1);
@@ -130,23 +133,35 @@ impl Caller {
         };
         self.park(&key, deadline, enrolled).await.flatten().transpose()
     }
+
+    /// `GET` finds a string sooner than the script does.
+    async fn look_again(&self, call: &Call, expects_string: bool) -> Result<Answer> {
+        if expects_string {
+            let found = self.channel().ask(call.slot, &command(&[b"GET", call.subject()])).await;
+            if found.kind() == b'$' && !found.is_null() {
+                return Ok(Answer::hit(found));
+            }
+        }
+        self.run(call).await
+    }
 }
 
 struct Notices(Weak<Waiters>);
 
 impl Listener for Notices {
     fn push(&self, frame: Frame) {
-        let topic = frame.children().nth(1).unwrap_or_default();
+        let mut parts = frame.children();
+        let (topic, message) = (parts.nth(1).unwrap_or_default(), parts.take_one());
         if let Some(waiters) = self.0.upgrade()
             && let Some(topic) = waiters.topics.borrow().get(topic.text())
         {
-            topic.notices.send_replace(());
+            topic.notices.send_replace(message.text() == b"string");
         }
     }
 
     fn closed(&self) {
         if let Some(waiters) = self.0.upgrade() {
-            waiters.topics.borrow().values().for_each(|topic| topic.notices.send_replace(()));
+            waiters.topics.borrow().values().for_each(|topic| topic.notices.send_modify(|string| *string = false));
         }
     }
 }

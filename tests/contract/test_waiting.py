@@ -90,6 +90,19 @@ def test_an_unconditional_store_answers_waiters(site, a):
     assert waiter.read() == hit("v")
 
 
+@pytest.mark.parametrize(
+    ("then", "expected"),
+    [(["DEL", "k"], MISS), (["MEMOSET", "k", "*", "new", "STALE", "1h", "EX", 60], hit("new"))],
+    ids=["deleted", "replaced"],
+)
+def test_a_waiter_gets_what_the_key_holds_and_not_what_it_was_told_of(site, a, b, then, expected):
+    token = take_lease(a, "k")
+    b.send("MEMOGET", "k", "WAIT", LONG)
+    site.wait_for_waiters(1)
+    assert a.pipeline(["MULTI"], ["MEMOSET", "k", token, "old"], then, ["EXEC"])[-1] == [1, 1]
+    assert b.read() == expected
+
+
 def test_a_waiter_finds_a_value_of_which_no_notice_came(site, a):
     take_lease(a, "k")
     waiter = park(site, "MEMOGET", "k")

@@ -121,7 +121,8 @@ impl<'a> BucketGet<'a> {
         let Some(deadline) = deadline.filter(|_| busy) else { return Ok(coverage) };
 
         let detail = [self.grid.width, self.grid.start, self.grid.end(), millis(self.horizon)];
-        let subject = Subject { key: self.series.to_vec(), topic: companion(Companion::Claims, self.series), detail };
+        let topic = companion(Companion::Claims, self.series);
+        let subject = Subject { key: self.series.to_vec(), topic, detail, takes_strings: false };
         let answer = match caller.wait(subject, call.clone(), deadline).await? {
             Some(answer) => answer,
             // Some of the gaps may have been filled meanwhile.
