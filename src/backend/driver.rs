@@ -12,10 +12,11 @@ use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::time::{Sleep, sleep};
 
 use super::connection::{Connection, timed_out};
-use super::link::{Pending, is_confirmation};
+use super::link::is_confirmation;
+use super::pacer::Pacer;
 use super::{Expect, Link, Pool, Stream, is_read_only, unavailable};
 use crate::metrics::{Counter, Gauge};
-use crate::resp::{Encode, Frame, ReplyScanner};
+use crate::resp::{Frame, ReplyScanner};
 
 const SMALLEST_READ: usize = 4 * 1024;
 const LARGEST_READ: usize = 512 * 1024;
@@ -36,6 +37,9 @@ struct Driver {
     gathering: bool,
     /// How many of the link's pending tickets have been written.
     unanswered: usize,
+    pacer: Pacer,
+    /// The end of the outbox that must wait for earlier replies, in bytes.
+    held_back: usize,
     /// Ticks only while something is awaited, so that neither a busy nor an idle link pays for a timer.
     tick: Option<Pin<Box<Sleep>>>,
     progressed: bool,
@@ -56,6 +60,8 @@ pub async fn drive(link: Rc<Link>, pool: Rc<Pool>, connection: Connection) {
         hung_up: false,
         gathering: false,
         unanswered: 0,
+        pacer: Pacer::default(),
+        held_back: 0,
         tick: None,
         progressed: false,
         stalled_since: Instant::now(),
@@ -80,6 +86,9 @@ impl Driver {
             self.write(cx)?;
         }
         self.read(cx)?;
+        if self.held_back > 0 {
+            self.write(cx)?;
+        }
         self.watch_the_time(cx)
     }
 
@@ -97,17 +106,13 @@ impl Driver {
     }
 
     fn write(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        self.link.add_barrier();
+        self.held_back = self.admit();
         let mut outbox = self.link.outbox.borrow_mut();
-        if let Some((ticket, asked)) = self.link.next_barrier.take() {
-            outbox.raw(b"*1\r\n$4\r\nPING\r\n");
-            let barrier =
-                Pending { ticket: Some(ticket), expect: Expect::Replies(1), remaining: 1, barrier: Some(asked) };
-            self.link.pending.borrow_mut().push_back(barrier);
-        }
         let before = outbox.len();
-        self.unanswered = self.link.pending.borrow().len();
-        if before > 0 || self.write_blocked {
-            let blocked = outbox.poll_drain(cx, &mut self.stream)?.is_pending();
+        if before > self.held_back || self.write_blocked {
+            let blocked = outbox.poll_drain_to(self.held_back, cx, &mut self.stream)?.is_pending();
+            self.link.sent.set(self.link.sent.get() + (before - outbox.len()) as u64);
             // A socket that was full and has taken more shows that the server is reading.
             self.progressed |= self.write_blocked && outbox.len() < before;
             self.write_blocked = blocked;
@@ -119,6 +124,21 @@ impl Driver {
             self.hung_up = Pin::new(&mut self.stream).poll_shutdown(cx)?.is_ready();
         }
         Ok(())
+    }
+
+    /// Picks the tickets whose requests may be written, and gives the length of the others'.
+    fn admit(&mut self) -> usize {
+        let (link, pending) = (&self.link, self.link.pending.borrow());
+        if self.unanswered == 0 && !pending.is_empty() {
+            self.pacer.wrote_to_idle_link(Instant::now());
+        }
+        let admitted = self.pacer.admit(pending.iter().map(|batch| batch.remaining));
+        self.unanswered = if link.finishing.get() { pending.len() } else { admitted.max(self.unanswered) };
+        if self.unanswered == pending.len() {
+            return 0;
+        }
+        let due = pending[self.unanswered - 1].end.saturating_sub(link.sent.get());
+        link.outbox.borrow().len().saturating_sub(due as usize)
     }
 
     fn read(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
@@ -133,6 +153,7 @@ impl Driver {
                 return Err(io::Error::other("the connection was closed"));
             }
             self.progressed = true;
+            self.pacer.received(Instant::now);
             self.read_size = self.read_size.max(count * 4).min(LARGEST_READ);
             let held = self.buffer.len();
             self.hand_out()?;
@@ -164,6 +185,7 @@ impl Driver {
                 self.pool.backend.heard_read_only();
             }
             gathered += len;
+            self.pacer.count_reply(len);
             pending.remaining -= 1;
             if pending.remaining > 0 && !(error && matches!(pending.expect, Expect::Confirmations(_))) {
                 continue;

@@ -29,6 +29,8 @@ pub(super) struct Pending {
     pub ticket: Option<Rc<Ticket>>,
     pub expect: Expect,
     pub remaining: usize,
+    /// Where its requests end, counted from the link's first byte.
+    pub end: u64,
     /// When a barrier was asked for.
     pub barrier: Option<Instant>,
 }
@@ -42,6 +44,8 @@ pub struct Link {
     /// Whether the stream has left the protocol, as after `SYNC`. Everything is then a push.
     pub tunnel: Cell<bool>,
     pub(super) outbox: RefCell<Outbox>,
+    /// How many bytes have left the outbox.
+    pub(super) sent: Cell<u64>,
     pub(super) pending: RefCell<VecDeque<Pending>>,
     pub(super) next_barrier: RefCell<Option<(Rc<Ticket>, Instant)>>,
     pub(super) proven_at: Cell<Instant>,
@@ -60,6 +64,7 @@ impl Link {
             monitoring: Cell::new(false),
             tunnel: Cell::new(false),
             outbox: RefCell::default(),
+            sent: Cell::new(0),
             pending: RefCell::default(),
             next_barrier: RefCell::default(),
             proven_at: Cell::new(Instant::now()),
@@ -97,12 +102,12 @@ impl Link {
 
     pub fn expect(&self, expect: Expect) -> Rc<Ticket> {
         let ticket = Rc::new(Ticket::default());
-        self.enqueue(Pending { ticket: Some(ticket.clone()), expect, remaining: expect.count(), barrier: None });
+        self.enqueue(self.owed(Some(ticket.clone()), expect));
         ticket
     }
 
     pub fn ignore(&self, replies: usize) {
-        self.enqueue(Pending { ticket: None, expect: Expect::Replies(replies), remaining: replies, barrier: None });
+        self.enqueue(self.owed(None, Expect::Replies(replies)));
     }
 
     pub fn send(&self, requests: &Bytes, expect: Expect) -> Rc<Ticket> {
@@ -125,6 +130,15 @@ impl Link {
         let (ticket, asked) = next.get_or_insert_with(|| (Rc::default(), now));
         *asked = now.max(*asked);
         ticket.clone()
+    }
+
+    /// Adds the `PING` that has been asked for, if any, behind all that is written.
+    pub(super) fn add_barrier(&self) {
+        if let Some((ticket, asked)) = self.next_barrier.take() {
+            self.outbox.borrow_mut().raw(b"*1\r\n$4\r\nPING\r\n");
+            let ping = Pending { barrier: Some(asked), ..self.owed(Some(ticket), Expect::Replies(1)) };
+            self.pending.borrow_mut().push_back(ping);
+        }
     }
 
     pub fn proven_at(&self) -> Instant {
@@ -158,6 +172,11 @@ impl Link {
             (Some(ticket), None) => ticket.deliver(piece, last),
             (None, _) => {}
         }
+    }
+
+    fn owed(&self, ticket: Option<Rc<Ticket>>, expect: Expect) -> Pending {
+        let end = self.sent.get() + self.outbox.borrow().len() as u64;
+        Pending { ticket, expect, remaining: expect.count(), end, barrier: None }
     }
 
     fn enqueue(&self, pending: Pending) {

@@ -12,6 +12,7 @@ mod embedded;
 mod handshake;
 pub mod layout;
 mod link;
+mod pacer;
 mod pool;
 mod redirect;
 mod script;

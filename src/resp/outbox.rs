@@ -67,13 +67,28 @@ impl Outbox {
 
     /// Writes until nothing is left.
     pub fn poll_drain<W: AsyncWrite + Unpin>(&mut self, cx: &mut Context<'_>, writer: &mut W) -> Poll<io::Result<()>> {
+        self.poll_drain_to(0, cx, writer)
+    }
+
+    /// Writes until only the last `kept` bytes are left.
+    pub fn poll_drain_to<W: AsyncWrite + Unpin>(
+        &mut self,
+        kept: usize,
+        cx: &mut Context<'_>,
+        writer: &mut W,
+    ) -> Poll<io::Result<()>> {
         self.most_held = self.most_held.max(self.len());
-        while !self.is_empty() {
+        while self.len() > kept {
+            let mut due = self.len() - kept;
             let written = if self.chunks.is_empty() {
-                ready!(Pin::new(&mut *writer).poll_write(cx, &self.tail))?
+                ready!(Pin::new(&mut *writer).poll_write(cx, &self.tail[..due]))?
             } else {
                 let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
-                let pieces = self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]);
+                let pieces = self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]).map(|piece| {
+                    let part = &piece[..piece.len().min(due)];
+                    due -= part.len();
+                    part
+                });
                 let count = slices.iter_mut().zip(pieces).map(|(slice, piece)| *slice = IoSlice::new(piece)).count();
                 ready!(Pin::new(&mut *writer).poll_write_vectored(cx, &slices[..count]))?
             };

@@ -1,5 +1,8 @@
+use std::task::{Context, Waker};
+
 use bytes::Bytes;
 use proptest::prelude::*;
+use proptest::sample::Index;
 
 use super::*;
 
@@ -44,6 +47,17 @@ proptest! {
             prop_assert_eq!(scanner.scan(&reply[..end]), Ok(None));
         }
         prop_assert_eq!(scanner.scan(&[&reply[..], b"+next\r\n"].concat()), Ok(Some(reply.len())));
+    }
+
+    #[test]
+    fn an_outbox_writes_all_but_what_it_must_keep(sizes in prop::collection::vec(0..40_000usize, 0..80), kept: Index) {
+        let pieces: Vec<Bytes> = sizes.iter().map(|&size| vec![size as u8; size].into()).collect();
+        let (whole, mut outbox, mut written) = (pieces.concat(), Outbox::default(), Vec::new());
+        pieces.iter().for_each(|piece| outbox.shared(piece));
+        for kept in [kept.index(whole.len() + 1), 0] {
+            prop_assert!(outbox.poll_drain_to(kept, &mut Context::from_waker(Waker::noop()), &mut written).is_ready());
+            prop_assert!(written == whole[..whole.len() - kept]);
+        }
     }
 
     #[test]

@@ -99,6 +99,20 @@ def test_a_client_that_reads_no_replies_costs_little_and_gets_them_all_later(sta
     assert memory(proxy) < 512 * MIB
 
 
+def test_many_readers_of_large_values_do_not_fill_the_shared_connections_buffer_in_redis(start):
+    redis = start(Redis("client-output-buffer-limit normal 16mb 0 0"))
+    proxy, value = proxy_for(start, redis), "x" * (MIB // 2)
+    clients = [start(proxy.client()) for _ in range(100)]
+    assert clients[0].pipeline(["SET", "big", value], *[["GET", "big"]] * 3) == ["OK", *[value] * 3]
+    # Frozen, Redis would find every request waiting that larder had sent.
+    redis.pause()
+    for number, client in enumerate(clients):
+        client.send_all(["GET", "big"], ["INCR", number], ["GET", "big"], ["INCR", number])
+    redis.resume()
+    for client in clients:
+        assert [client.read() for _ in range(4)] == [value, 1, value, 2]
+
+
 def test_a_client_may_write_its_whole_pipeline_before_it_reads(start, redis):
     client = start(proxy_for(start, redis, "--max-unread-replies-size", "64kb").client())
     # Far more than the sockets' buffers hold, in both directions.
