@@ -173,8 +173,7 @@ def test_no_reader_falls_behind_a_busy_writer(near, tagged):
                 assert int(value) >= floor if value else tagged or floor == 0
 
     writer = near.connect(1) if tagged else near.enter_context(near.backend.client())
-    readers = [near.connect(0) for _ in range(3)]
-    hits = near_hits(readers[0])
+    watcher, *readers = [near.connect(0) for _ in range(4)]
     with ThreadPoolExecutor() as pool:
         reading = [pool.submit(keep_reading, reader) for reader in readers]
         try:
@@ -183,10 +182,13 @@ def test_no_reader_falls_behind_a_busy_writer(near, tagged):
                 finished[0] = number
                 if tagged:
                     writer("MEMOSET", "k", "*", number, "TAG", "t")
+                if number % 10 == 0:
+                    # A quick writer could otherwise spoil every fill, and leave no copy to go stale.
+                    hits = near_hits(watcher)
+                    wait_until(lambda hits=hits: near_hits(watcher) > hits, "a copy is being served")
         finally:
             stop.set()
         assert [each.result() for each in reading] == [None] * 3
-    assert near_hits(readers[0]) > hits
 
 
 @pytest.fixture
