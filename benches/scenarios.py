@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import permutations
 
 from load import KEYS, measure, redis_benchmark
 from servers import Server, Servers
@@ -115,12 +116,19 @@ def overheads(servers: Servers) -> Figures:
     # The keys match only the last rule.
     prefixes = [*(f"service{number}" for number in range(99)), "key"]
     rules = "".join(f'[[keys]]\nmatch = "{prefix}:{{id}}"\nttl = "1h"\ntags = ["t:{{id}}"]\n' for prefix in prefixes)
-    usual, ruled = servers.larder(redis), servers.larder(redis, config=rules)
-    bare = servers.larder(redis, "--metrics", "no", "--hot-keys", "0")
-    with usual.connect() as proxy:
+    with Servers(servers.larder_binary) as setup, setup.larder(redis).connect() as proxy:
         proxy.run_all(["MTSET", f"key:{number:012}", b"x" * 256, 1] for number in range(KEYS))
-    load = redis_benchmark(["MTGET", "key:__rand_int__", 0], 16)
-    rounds = [[load(proxy.port, 6 * KEYS)[1].per_second for proxy in (bare, usual, ruled)] for _ in range(61)]
+    load, rounds = redis_benchmark(["MTGET", "key:__rand_int__", 0], 16), []
+    # Two processes of one kind can differ by more than is being measured, and so can two places in the order.
+    for _ in range(15):
+        with Servers(servers.larder_binary) as fresh:
+            bare = fresh.larder(redis, "--metrics", "no", "--hot-keys", "0")
+            ports = [bare.port, fresh.larder(redis).port, fresh.larder(redis, config=rules).port]
+            for port in ports:
+                load(port, 10 * KEYS)
+            for order in permutations(ports):
+                speeds = {port: load(port, 6 * KEYS)[1].per_second for port in order}
+                rounds.append([speeds[port] for port in ports])
     return {
         "metrics": statistics.median(usual / bare for bare, usual, _ in rounds),
         "rules": statistics.median(ruled / usual for _, usual, ruled in rounds),

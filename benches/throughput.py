@@ -89,7 +89,7 @@ def cases(servers: Servers, redis: Server) -> Iterator[Case]:
             hot.append(("Tagged MEMOGET, strict", strict, ["MEMOGET", "tagged:__rand_int__"]))
             hot.append(("GET, under --cache-prefix", prefixed, get))
             paths.append(("SET, Redis", redis, ["SET", "written:__rand_int__", "x" * SMALL]))
-            paths.append(("MTSET", strict, ["MTSET", "written:__rand_int__", "x" * SMALL, "*"]))
+            paths.append(("MTSET, strict", strict, ["MTSET", "written:__rand_int__", "x" * SMALL, "*"]))
         yield from (Case(work, path, server, redis_benchmark(command, pipeline)) for path, server, command in paths)
         for path, server, command in hot:
             yield Case(work, path, server, redis_benchmark(command, pipeline), redis_benchmark(command, 16))
