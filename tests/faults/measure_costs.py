@@ -43,7 +43,7 @@ def measure_all(client, servers):
     measure("MEMOSET, two tags", client, servers, stores)
     measure("MTGET, two tags", client, servers, [["MTGET", key, 0] for key in keys])
     measure("MTSET, no tags", client, servers, [["MTSET", key, VALUE, "*"] for key in keys])
-    measure("MTGET, no tags", client, servers, [["MTGET", key, 0] for key in keys])
+    measure("MTGET, no tags", client, servers, [["MTGET", key, 0] for key in keys], counted=["mget", "pttl"])
     measure("GET", client, servers, [["GET", key] for key in keys], counted=["get"])
 
 
