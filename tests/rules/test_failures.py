@@ -40,6 +40,14 @@ def test_an_origin_that_hangs_times_out(origin, a):
     assert a("MEMOGET", "brief:k") == error("LOADFAILED", "timed out", "300ms")
 
 
+def test_a_connection_that_closes_as_it_is_reused_gets_one_more_try(origin, a):
+    answers = iter([Response("first"), Reset(), Response("second")])
+    origin.answer = lambda _: next(answers, Reset())
+    assert [a("MEMOGET", "likes:1"), a("MEMOGET", "likes:2")] == [hit("first"), hit("second")]
+    assert [a("MEMOGET", "likes:3"), a("MEMOGET", "likes:4")] == [error("LOADFAILED", "reset")] * 2
+    assert origin.targets == [f"/likes/{number}" for number in (1, 2, 2, 3, 3, 4)]
+
+
 def test_a_failing_origin_gets_one_request_a_second_until_it_recovers(origin, a, b):
     origin.answer, began = Response(status=500), time.monotonic()
     for client in [a, b] * 25:

@@ -1,9 +1,11 @@
 //! Sending a request, and following its redirects.
 
+use std::cell::RefCell;
 use std::net::IpAddr;
 
+use foldhash::HashSet;
 use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderName, HeaderValue, LOCATION};
-use reqwest::{Client, Response, redirect};
+use reqwest::{Client, RequestBuilder, Response, redirect};
 use tokio::sync::OnceCell;
 use url::{Host, Url};
 
@@ -18,6 +20,8 @@ pub struct Clients {
     plain_loopback: OnceCell<Client>,
     secure_loopback: OnceCell<Client>,
     remote: OnceCell<Client>,
+    /// The origins whose last request got a response, so that a connection to them may be in a pool.
+    answering: RefCell<HashSet<url::Origin>>,
 }
 
 impl Clients {
@@ -32,8 +36,8 @@ impl Clients {
         let client = cell.get_or_try_init(|| off_thread(move || build(loopback, needs_roots))).await?;
         let headers = rule_headers(origin)?;
         for _ in 0..=MAX_REDIRECTS {
-            let request = client.get(url.clone()).headers(headers.clone()).headers(conditions.clone());
-            let response = request.send().await.map_err(FetchError::from_request)?;
+            let request = || client.get(url.clone()).headers(headers.clone()).headers(conditions.clone());
+            let response = self.send(url.origin(), request).await.map_err(FetchError::from_request)?;
             let location = match (response.status().as_u16(), response.headers().get(LOCATION)) {
                 (301 | 302 | 303 | 307 | 308, Some(location)) => String::from_utf8_lossy(location.as_bytes()),
                 _ => return Ok(response),
@@ -42,6 +46,18 @@ impl Clients {
             url = within_origin(&url, target, "redirect")?;
         }
         Err(FetchError::new(format!("the origin redirected more than {MAX_REDIRECTS} times")))
+    }
+
+    /// An origin may close an idle connection just as it is reused, which deserves a second try.
+    async fn send(&self, origin: url::Origin, request: impl Fn() -> RequestBuilder) -> reqwest::Result<Response> {
+        let response = match request().send().await {
+            Err(error) if self.answering.borrow_mut().remove(&origin) && !error.is_connect() => {
+                request().send().await?
+            }
+            outcome => outcome?,
+        };
+        self.answering.borrow_mut().insert(origin);
+        Ok(response)
     }
 }
 
