@@ -5,7 +5,7 @@ use std::sync::Once;
 use std::sync::atomic::Ordering;
 
 use super::connection::{Connection, auth_request, refusal_of_auth, timed_out};
-use super::{Backend, Node, Shape, Topology, cluster, unavailable};
+use super::{Backend, Node, Shape, Topology, cluster, sentinel, unavailable};
 use crate::config::Credentials;
 use crate::resp::{Frame, Protocol, command};
 
@@ -138,11 +138,12 @@ async fn greet(
     }
     let promotion = from_info("second_repl_offset").and_then(|offset| offset.parse().ok()).unwrap_or(0);
     let mode = from_hello("mode").or_else(|| from_info("redis_mode").map(str::to_owned));
+    let is_replica = from_hello("role").is_some_and(|role| role != "master");
     match backend.topology().shape {
-        Shape::Sentinel if from_hello("role").is_some_and(|role| role != "master") => {
+        Shape::Sentinel if is_replica || !sentinel::confirms(backend, node, run).await => {
             return Err(io::Error::other("it is no longer the primary"));
         }
-        Shape::Standalone => backend.met_server(from_hello("role").is_some_and(|role| role != "master")),
+        Shape::Standalone => backend.met_server(is_replica),
         Shape::Unknown if mode.as_deref() == Some("cluster") => {
             let found = cluster::read_slots(connection, node).await?;
             backend.cluster_credentials.store(identity.credentials.clone().into());

@@ -62,6 +62,7 @@ pub struct Backend {
     last_demotion: Mutex<Option<Instant>>,
     /// Whether the last connection to a single server found a replica.
     met_replica: AtomicBool,
+    sentinel_checks: sentinel::Checks,
     /// The primaries of a Cluster that neither answer nor refuse.
     silent: ArcSwap<Vec<Node>>,
     /// The last credentials that could read a Cluster's slots, since the URL may have none.
@@ -91,6 +92,7 @@ impl Backend {
             demotions: AtomicU64::new(0),
             last_demotion: Mutex::default(),
             met_replica: AtomicBool::new(false),
+            sentinel_checks: sentinel::Checks::new(),
             silent: ArcSwap::default(),
             cluster_credentials: ArcSwap::from_pointee(settings.backend.credentials.clone()),
             wants_password: AtomicBool::new(false),

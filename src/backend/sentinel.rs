@@ -2,9 +2,11 @@
 
 use std::cell::RefCell;
 use std::io;
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use tokio::sync::watch;
 
 use super::connection::Connection;
 use super::{Backend, Node, Shape, Topology};
@@ -23,6 +25,40 @@ struct Answer {
     failing_since: Option<Instant>,
 }
 
+/// What connections to the primary need to know of the questions to the Sentinels.
+pub struct Checks {
+    /// When the latest question that got an answer was asked.
+    asked: watch::Sender<Instant>,
+    /// The primary's latest run, and when it was first met.
+    run: Mutex<(u64, Instant)>,
+}
+
+impl Checks {
+    pub fn new() -> Self {
+        let now = Instant::now();
+        Self { asked: watch::Sender::new(now), run: Mutex::new((0, now)) }
+    }
+
+    fn first_met(&self, run: u64) -> Instant {
+        let mut latest = self.run.lock().unwrap_or_else(PoisonError::into_inner);
+        let changed = ![0, run].contains(&latest.0);
+        *latest = (run, if changed { Instant::now() } else { latest.1 });
+        latest.1
+    }
+}
+
+/// A primary that crashed and was replaced comes back believing that it is the primary still. So a
+/// new run is used only once a Sentinel has been asked again, or if none answers.
+pub async fn confirms(backend: &Backend, node: &Node, run: u64) -> bool {
+    let checks = &backend.sentinel_checks;
+    let (met, mut asked) = (checks.first_met(run), checks.asked.subscribe());
+    if *asked.borrow() < met {
+        backend.doubt.notify_waiters();
+        drop(tokio::time::timeout_at((met + PATIENCE).into(), asked.wait_for(|asked| *asked >= met)).await);
+    }
+    backend.topology().primaries.contains(node)
+}
+
 /// Each Sentinel is asked on its own, so that a frozen one delays nothing. Of their latest answers,
 /// the one with the highest configuration epoch wins.
 pub async fn watch(backend: &Backend, sentinels: &[Address], name: &str, credentials: Option<&Credentials>) {
@@ -31,12 +67,13 @@ pub async fn watch(backend: &Backend, sentinels: &[Address], name: &str, credent
         let sentinel = Node::at(address.clone());
         let (mut connection, mut failing) = (None, false);
         loop {
-            let asking = ask(backend, &sentinel, name, credentials, connection.take());
+            let (asked, asking) = (Instant::now(), ask(backend, &sentinel, name, credentials, connection.take()));
             match tokio::time::timeout(PATIENCE, asking).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
                 Ok((epoch, primary, kept)) => {
                     (connection, failing) = (Some(kept), false);
                     answers.borrow_mut()[index] = Some(Answer { epoch, primary, failing_since: None });
                     elect(backend, &answers.borrow());
+                    backend.sentinel_checks.asked.send_modify(|latest| *latest = asked.max(*latest));
                 }
                 Err(error) => {
                     if let Some(answer) = &mut answers.borrow_mut()[index] {

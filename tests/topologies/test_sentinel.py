@@ -4,6 +4,7 @@ from contract.steps import hit
 from faults.steps import UNAVAILABLE, assert_tagged_reload, once_served, proxy_for, store_tagged
 from support.larder import Larder
 from support.ports import HOST, free_port
+from support.relay import Relay
 from support.resp import error
 from support.sentinel import Sentinel
 from support.waiting import wait_until
@@ -60,6 +61,21 @@ def test_a_primary_that_is_still_running_is_left_with_its_copies_and_subscribers
     assert blocked("GET", "k") == "new"
 
 
+def test_a_replaced_primary_that_restarts_is_not_used_before_the_sentinels_are_heard(start):
+    group = start(Sentinel(watchers=1, down_after_ms=NEVER_DOWN_MS))
+    (old, new), relay = group.servers, start(Relay(group.watchers[0].port))
+    client = start(proxy_for(start, f"redis+sentinel://{HOST}:{relay.port}/{group.name}").client())
+    relay.hold()
+    old.kill()
+    group.fail_over()
+    old.start()
+    client.send("CONFIG", "GET", "port")
+    wait_until(lambda: old.command_counts().get("hello"), "the proxy reaches the old primary")
+    relay.release()
+    assert client.read() in (UNAVAILABLE, ["port", str(new.port)])
+    assert once_served(client, "CONFIG", "GET", "port") == ["port", str(new.port)]
+
+
 def test_a_frozen_primary_holds_nobody_up_once_it_is_replaced(start):
     group = start(Sentinel(watchers=1, down_after_ms=NEVER_DOWN_MS))
     proxy = proxy_for(start, group, "--backend-timeout", "5m")
@@ -98,6 +114,8 @@ def test_one_sentinel_is_enough_to_start_and_none_is_needed_to_go_on(start):
     assert group.servers[0]("CLIENT", "KILL", "TYPE", "normal") >= 1
     assert once_served(client, "MTSET", "k", "v", 1) == "OK"
     assert list(group.servers[0].info("keyspace")) == ["db3"]
+    group.servers[0].restart()
+    assert once_served(client, "MTSET", "k", "w", 2) == "OK"
 
 
 def test_the_sentinels_and_the_servers_have_credentials_of_their_own(start):
