@@ -116,7 +116,9 @@ class Migration:
 
     def move(self, *keys):
         auth = ["AUTH", self.target.password] if self.target.password else []
-        assert self.source("MIGRATE", HOST, self.target.port, "", 0, 10_000, *auth, "KEYS", *keys) in ("OK", "NOKEY")
+        # A promoted replica keeps the keys of a slot that had just moved away, if it missed their removal.
+        options = ["REPLACE", *auth, "KEYS", *keys]
+        assert self.source("MIGRATE", HOST, self.target.port, "", 0, 10_000, *options) in ("OK", "NOKEY")
 
     def finish(self):
         while keys := self.remaining_keys():
