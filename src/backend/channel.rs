@@ -37,7 +37,7 @@ struct Peer {
     /// The back end's count of demotions when `link` was opened.
     demotions: u64,
     connecting: bool,
-    failure: Option<(Frame, Instant)>,
+    failure: Option<(Failure, Instant)>,
     backoff: Duration,
 }
 
@@ -164,7 +164,9 @@ impl Channel {
             }
             match (&peer.link, &peer.failure) {
                 (Some(link), _) if link.is_open() => Readiness::Ready(link.clone()),
-                (_, Some((reply, until))) if Instant::now() < *until => Readiness::Failed(reply.clone()),
+                // A Cluster's nodes disagree for a moment after a failover, so the new primary can seem deposed.
+                (_, Some((Failure::Deposed(_), _))) if self.pool.primaries().contains(node) => Readiness::MustConnect,
+                (_, Some((failure, until))) if Instant::now() < *until => Readiness::Failed(failure.reply()),
                 _ => Readiness::MustConnect,
             }
         })
@@ -214,7 +216,7 @@ impl Channel {
             Err(failure) => {
                 // Jitter keeps a fleet from returning all at once.
                 let pause = peer.backoff.mul_f64(0.5 + fastrand::f64() / 2.0);
-                peer.failure = Some((failure.reply(), Instant::now() + pause));
+                peer.failure = Some((failure.clone(), Instant::now() + pause));
                 peer.backoff = (peer.backoff * 2).min(LONGEST_BACKOFF);
             }
         });

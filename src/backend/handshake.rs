@@ -46,6 +46,8 @@ pub struct Facts {
 pub enum Failure {
     /// Something for the operator to mend.
     Unavailable(Frame),
+    /// The server stopped being a primary while the connection was being made.
+    Deposed(Frame),
     /// The server's own answer to what a client asked for.
     Refused(Frame),
     NoTracking(Frame),
@@ -53,7 +55,7 @@ pub enum Failure {
 
 impl Failure {
     pub fn reply(&self) -> Frame {
-        let (Self::Unavailable(reply) | Self::Refused(reply) | Self::NoTracking(reply)) = self;
+        let (Self::Unavailable(reply) | Self::Deposed(reply) | Self::Refused(reply) | Self::NoTracking(reply)) = self;
         reply.clone()
     }
 }

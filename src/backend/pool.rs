@@ -116,13 +116,13 @@ impl Pool {
         let outcome = tokio::select! {
             outcome = handshake::connect(&self.backend, node, wanted) => outcome,
             _ = changes.wait_for(|topology| !topology.primaries.contains(node)), if was_primary => {
-                Err(Failure::Unavailable(unavailable(node, "it is no longer the primary")))
+                Err(Failure::Deposed(unavailable(node, "it is no longer the primary")))
             }
         };
         self.refresh();
         match &outcome {
             Ok(_) => log_health(node, None),
-            Err(Failure::Unavailable(reply)) => {
+            Err(Failure::Unavailable(reply) | Failure::Deposed(reply)) => {
                 self.recorder.add(Counter::BackendErrors, 1);
                 log_health(node, Some(reply));
             }
