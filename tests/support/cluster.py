@@ -1,5 +1,7 @@
 """A Redis Cluster of three primaries, and slot migrations that a test drives step by step."""
 
+import itertools
+import time
 from contextlib import ExitStack
 
 from support.ports import HOST, free_port
@@ -128,8 +130,21 @@ class Migration:
         for node in (self.target, self.source, *others):
             assert node("CLUSTER", "SETSLOT", self.slot, "NODE", new_owner) == "OK"
         # Redis can lose track of a slot that moves on before gossip has spread its owner's new epoch.
-        nodes = (self.target, self.source, *others)
-        wait_until(lambda: len({_claim_of(new_owner, node) for node in nodes}) == 1, "all know the slot's new owner")
+        _wait_for_agreement(new_owner, [self.target, self.source, *others])
+
+
+def _wait_for_agreement(owner_id, nodes):
+    turns, patience = itertools.cycle(nodes), time.monotonic() + 2
+
+    def agreed():
+        nonlocal patience
+        if time.monotonic() > patience:
+            # A wrong belief about a slot lasts until its true owner has the higher epoch.
+            next(turns)("CLUSTER", "BUMPEPOCH")
+            patience = time.monotonic() + 2
+        return len({_claim_of(owner_id, node) for node in nodes}) == 1
+
+    wait_until(agreed, "all know the slot's new owner", timeout=60)
 
 
 def _claim_of(owner_id, node):
