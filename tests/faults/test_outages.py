@@ -87,7 +87,8 @@ def test_a_name_is_resolved_again_at_each_reconnect(start, tmp_path):
     hosts.write_text("127.0.0.3 cache.test\n")
     env = {"LD_PRELOAD": str(wrapper), "NSS_WRAPPER_HOSTS": str(hosts)}
     client = start(start(Larder(backend=f"redis://cache.test:{redis.port}", env=env)).client())
-    assert client("SET", "k", "v") == error("ERR", "cache.test", "refused")
+    # A lookup can fail while another thread's has the wrapper read its file.
+    wait_until(lambda: client("SET", "k", "v") == error("ERR", "cache.test", "refused"), "the first address refuses")
     moved = tmp_path / "moved"
     moved.write_text("127.0.0.2 cache.test\n")
     # The wrapper reads the file again when its time has changed.
