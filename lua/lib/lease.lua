@@ -12,6 +12,7 @@ function lease.read()
   return holder, holder and ends - clock.millis() or 0, length, message
 end
 
+-- Unlike read, this needs no call for the time.
 function lease.is_held_by(holder)
   return string.match(companions.lease or '', '^1 (%S+) ') == holder
 end
