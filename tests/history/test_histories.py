@@ -11,7 +11,7 @@ from history.checker import overlapping_leases, violations, wrong_reads
 from history.records import Harm
 from history.stage import ClusterStage, SentinelStage, Stage
 from history.workload import TAGS
-from support.cluster import Cluster
+from support.cluster import SAFE_TO_RESHARD_REPEATEDLY, Cluster
 from support.redis_server import Redis
 from support.sentinel import Sentinel
 from support.waiting import wait_until
@@ -50,8 +50,9 @@ def test_the_guarantees_hold_through_sentinel_failovers(start):
     check(stage, stage.kill_the_primary, stage.promote_the_replica, stage.cut_connections)
 
 
-def test_the_guarantees_hold_through_resharding_without_a_single_error(start):
-    stage = ClusterStage(start, Cluster(node_timeout_ms=NEVER_DOWN_MS), SEED)
+@pytest.mark.parametrize("flavour", SAFE_TO_RESHARD_REPEATEDLY)
+def test_the_guarantees_hold_through_resharding_without_a_single_error(start, flavour):
+    stage = ClusterStage(start, Cluster(node_timeout_ms=NEVER_DOWN_MS, flavour=flavour), SEED)
     check(stage, *[stage.migrate_a_slot] * 6, *[stage.migrate_the_ledger] * 2, stage.evict_larders_keys)
 
 

@@ -1,7 +1,5 @@
 """A Redis Cluster of three primaries, and slot migrations that a test drives step by step."""
 
-import itertools
-import time
 from contextlib import ExitStack
 
 from support.ports import HOST, free_port
@@ -11,6 +9,8 @@ from support.waiting import wait_until
 
 SLOTS = 16384
 PRIMARIES = 3
+# A busy Redis 7.0.15 can orphan a slot that moves more than once: https://github.com/redis/redis/pull/12564
+SAFE_TO_RESHARD_REPEATEDLY = ["redis6", "valkey"]
 
 
 class Cluster(ExitStack):
@@ -130,21 +130,8 @@ class Migration:
         for node in (self.target, self.source, *others):
             assert node("CLUSTER", "SETSLOT", self.slot, "NODE", new_owner) == "OK"
         # Redis can lose track of a slot that moves on before gossip has spread its owner's new epoch.
-        _wait_for_agreement(new_owner, [self.target, self.source, *others])
-
-
-def _wait_for_agreement(owner_id, nodes):
-    turns, patience = itertools.cycle(nodes), time.monotonic() + 2
-
-    def agreed():
-        nonlocal patience
-        if time.monotonic() > patience:
-            # A wrong belief about a slot lasts until its true owner has the higher epoch.
-            next(turns)("CLUSTER", "BUMPEPOCH")
-            patience = time.monotonic() + 2
-        return len({_claim_of(owner_id, node) for node in nodes}) == 1
-
-    wait_until(agreed, "all know the slot's new owner", timeout=60)
+        nodes = (self.target, self.source, *others)
+        wait_until(lambda: len({_claim_of(new_owner, node) for node in nodes}) == 1, "all know the slot's new owner")
 
 
 def _claim_of(owner_id, node):

@@ -9,7 +9,7 @@ import pytest
 
 from contract.steps import LONG, MISS, cached, hit, take_lease
 from faults.steps import assert_tagged_reload, proxy_for, store_tagged
-from support.cluster import Cluster
+from support.cluster import SAFE_TO_RESHARD_REPEATEDLY, Cluster
 from support.larder import Larder
 from support.resp import error
 from support.waiting import wait_until
@@ -193,7 +193,9 @@ def use_slot(writer, reader, name, stop):
     return None
 
 
-def test_resharding_under_load_causes_no_error_and_no_wrong_reply(start, cluster):
+@pytest.mark.parametrize("flavour", SAFE_TO_RESHARD_REPEATEDLY)
+def test_resharding_under_load_causes_no_error_and_no_wrong_reply(start, flavour):
+    cluster = start(Cluster(node_timeout_ms=60_000, flavour=flavour))
     proxies, names, stop = [proxy_for(start, cluster) for _ in range(2)], ["a", "b", "c", "d"], threading.Event()
     chance = random.Random(1)
     with ThreadPoolExecutor(len(names)) as pool:
