@@ -7,17 +7,17 @@
 --        {'failed', message} or {'needs', tags}
 local bucket = require("lib.bucket")
 local in_batches = require("lib.in_batches")
-local ledger = require("lib.ledger")
 
 local width, start, count, length, horizon = unpack(ARGV, 3)
 count, horizon = count + 0, horizon + 0
 
 local buckets = in_batches('MGET', nil, KEYS, 3, count + 2)
 local aging, withheld, missing = {}, {}, 0
+local in_transaction = string.sub(ARGV[2], 1, 1) == 't'
 
 for i = 1, count do
   local valid, birth = bucket.judge(buckets[i])
-  if birth and birth < ledger.view().mark then
+  if birth and birth < require("lib.ledger").mark then
     aging[#aging + 1] = i
   end
   if valid and horizon > 0 then
@@ -25,7 +25,8 @@ for i = 1, count do
     valid = ttl < 0 or ttl >= horizon
   end
   if not valid then
-    withheld[i], buckets[i], missing = buckets[i] and ledger.in_transaction, '', missing + 1
+    withheld[i] = buckets[i] and in_transaction
+    buckets[i], missing = '', missing + 1
   end
 end
 local needs = bucket.needs()
@@ -36,7 +37,7 @@ end
 -- Keeps buckets that are being read ahead of the ledger's rising floor.
 local function reply(status, wait, gaps)
   for _, position in ipairs(aging) do
-    bucket.renew_birth(KEYS[position + 2], ledger.view().last)
+    bucket.renew_birth(KEYS[position + 2], require("lib.ledger").last)
   end
   return { status, wait, buckets, gaps }
 end
@@ -49,7 +50,7 @@ local claims = require("lib.claims")
 local clock = require("lib.clock")
 local whole = require("lib.whole")
 
-local now, found, gaps, free, wait = clock.millis(), claims.read(width, start, count), {}, 0, 1000
+local now, found, gaps, free, wait = clock.millis, claims.read(width, start, count), {}, 0, 1000
 for i = 1, count do
   if buckets[i] == '' then
     local taken, gap = claims.is_live(found[i]), gaps[#gaps]
@@ -73,8 +74,8 @@ if free == 0 then
   return reply('busy', wait, gaps)
 end
 
-local view = ledger.open(redis.call)
-if not view then
+local epoch, birth = require("lib.birth")(redis.call)
+if not epoch then
   return { 'needs', '' }
 end
 local id, serial = claims.id or ARGV[1], claims.serial
@@ -90,7 +91,7 @@ for _, gap in ipairs(gaps) do
       claims.put(i, claim)
     end
     gap[3] = table.concat({ 'b', id, whole(serial), width, whole(start + (gap[1] - 1) * width),
-      whole(start + gap[2] * width), whole(now), length, whole(view.epoch), whole(view.last) }, '.')
+      whole(start + gap[2] * width), whole(now), length, epoch, birth }, '.')
   end
 end
 claims.save()

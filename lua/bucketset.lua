@@ -7,32 +7,28 @@
 local bucket = require("lib.bucket")
 local claims = require("lib.claims")
 local clock = require("lib.clock")
-local ledger = require("lib.ledger")
 
 local width, start, count, tags, open, closed, settle = unpack(ARGV, 3, 9)
 local id, serial, from, to, granted, epoch, birth = unpack(ARGV, 10, 16)
-local forced, valid = id == '*', true
+local forced = id == '*'
 serial = serial + 0
 
-if not forced then
-  valid = ledger.judge(tags, epoch, birth)
-elseif tags ~= '' then
-  local view = ledger.open(redis.call)
-  valid, epoch = view and true, view and view.epoch
+local valid = forced or require("lib.judge")(tags, epoch, birth)
+if valid and tags ~= '' then
+  -- No tag has been invalidated since the grant, so the buckets are as good as ones that are born now.
+  epoch, birth = require("lib.birth")(redis.call)
+  valid = epoch and true
 end
 if valid == nil then
   return { 'needs', tags }
-elseif valid and tags ~= '' then
-  -- No tag has been invalidated since the grant, so the buckets are as good as ones that are born now.
-  birth = ledger.view().last
 end
 
 local found, header = claims.read(width, start, count + 0), bucket.new_header(tags, epoch, birth)
-local settled, stored, refused = (forced and clock.millis() or granted) - settle, 0, 0
+local settled, stored, refused = (forced and clock.millis or granted) - settle, 0, 0
 
 -- An open bucket goes once a new load would close it, but stays for the second in which its waiters read it.
 local function open_life(ends)
-  local unsettled = math.max(ends * 1000 + settle - clock.millis(), 1000)
+  local unsettled = math.max(ends * 1000 + settle - clock.millis, 1000)
   return unsettled < open + 0 and require("lib.whole")(unsettled) or open
 end
 

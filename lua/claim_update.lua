@@ -12,7 +12,7 @@ serial, length = serial + 0, length + 0
 local renew, held = change == 'renew', 0
 for position, claim in pairs(claims.read(width, start, count + 0)) do
   if claims.id == id and claim.holder == serial then
-    held, claim.ends = held + 1, length > 0 and clock.millis() + length or 0
+    held, claim.ends = held + 1, length > 0 and clock.millis + length or 0
     if not renew then
       claim.holder, claim.message = length > 0 and -1 or 0, message
     end

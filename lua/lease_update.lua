@@ -13,8 +13,7 @@ if latest ~= holder then
   return 0
 elseif change == 'renew' then
   length = length == '0' and earlier_length or length
-  lease.write(place, redis.call, holder, length)
-  lease.extend_fence(place, length)
+  lease.keep_fence(place, lease.write(place, redis.call, holder, length))
   return length + 0
 end
 redis.call('DEL', place.lease_key)

@@ -2,7 +2,7 @@
 -- KEYS   key, note, lease, fence, remembered mtime, [ledger]
 -- ARGV   random, ledger source, then as for MEMOSET; given is an mtime, '*' or 'absent', and lasts is
 --        for how many milliseconds the mtime is remembered ('0': not at all)
--- Reply  {'stored'}, {'refused'} or {'needs', tags}
+-- Reply  as for MEMOSET
 local companions = require("lib.companions")
 local finish_load = require("lib.finish_load")
 local mtime = require("lib.mtime")
@@ -44,5 +44,5 @@ end
 
 local new = { id = id, value = value, ttl = ttl, stale = stale, tags = tags, given = given, digest = digest,
   validators = validators }
-local token = { holder = holder, fence = fence, seen = seen, epoch = epoch, birth = birth }
-return finish_load(companions(1), token, new, given == 'absent' and store_absence or store_value)
+local write = given == 'absent' and store_absence or store_value
+return finish_load(companions(1), new, write, holder, fence, seen, epoch, birth)

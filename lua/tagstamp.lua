@@ -2,10 +2,11 @@
 -- KEYS   ledger
 -- ARGV   random, ledger source, tag
 -- Reply  the stamp, in microseconds
-local ledger = require("lib.ledger")
+local open_ledger = require("lib.open_ledger")
+local stamps = require("lib.stamps")
 local whole = require("lib.whole")
 
 local tag = unpack(ARGV, 3)
 
-local floor = ledger.open(redis.call).floor
-return whole(math.max(floor, ledger.stamps({ tag })[tag]))
+local floor = open_ledger(redis.call).floor
+return whole(math.max(floor, (stamps({ tag })[1] or 0) + 0))

@@ -9,7 +9,7 @@ local whole = require("lib.whole")
 
 local event, runner, span, took, failure = unpack(ARGV)
 
-local key, now = KEYS[1], clock.millis()
+local key, now = KEYS[1], clock.millis
 local f = redis.call('HMGET', key, 'runner', 'next', 'ended', 'took', 'error')
 local mine = f[1] == runner or event == 'claim' and (f[2] or 0) + 0 <= now
 if mine then

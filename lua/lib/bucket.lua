@@ -12,11 +12,13 @@ function bucket.header(stored)
 end
 
 local unjudged, is_listed = {}, {}
+-- Thousands of buckets may carry one list of tags.
+local latest_stamps = {}
 
 -- Whether this is a valid bucket. If it also has tags, gives its birth.
 function bucket.judge(stored)
   local tags, epoch, birth = bucket.header(stored or '')
-  local valid = tags ~= nil and require("lib.ledger").judge(tags, epoch, birth)
+  local valid = tags ~= nil and require("lib.judge")(tags, epoch, birth, latest_stamps)
   if valid == nil and not is_listed[tags] then
     is_listed[tags], unjudged[#unjudged + 1] = true, tags
   end

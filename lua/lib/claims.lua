@@ -12,7 +12,7 @@ local range
 
 local function decode(text)
   local since, holder, ends, expires, message = string.match(text or '', '^(%d+) (%S+) (%d+) (%d+) (.*)$')
-  if since and expires + 0 > clock.millis() then
+  if since and expires + 0 > clock.millis then
     return { since = since + 0, holder = holder + 0, ends = ends + 0, expires = expires + 0, message = message }
   end
 end
@@ -32,7 +32,7 @@ function claims.read(width, start, count)
 end
 
 function claims.is_live(claim)
-  return claim ~= nil and claim.ends > clock.millis()
+  return claim ~= nil and claim.ends > clock.millis
 end
 
 -- Notes a changed claim for claims.save.
@@ -63,8 +63,8 @@ function claims.save()
   in_batches('HSET', claims.key, changed)
   if #dropped > 0 and redis.call('HLEN', claims.key) <= 2 then
     redis.call('DEL', claims.key)
-  elseif latest > 0 and redis.call('PTTL', claims.key) < latest - clock.millis() then
-    redis.call('PEXPIRE', claims.key, string.format('%.0f', latest - clock.millis()))
+  elseif latest > 0 and redis.call('PTTL', claims.key) < latest - clock.millis then
+    redis.call('PEXPIRE', claims.key, string.format('%.0f', latest - clock.millis))
   end
 end
 

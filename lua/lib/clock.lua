@@ -1,16 +1,5 @@
--- The server's time, read once. Where TIME is refused, src/backend/script.rs replaces the call.
-local clock, micros = {}, nil
+-- The server's time when a script first wants it. Where TIME is refused, src/backend/script.rs replaces the call.
+local time = redis.call('TIME')
+local micros = time[1] * 1000000 + time[2]
 
-function clock.micros()
-  if not micros then
-    local time = redis.call('TIME')
-    micros = time[1] * 1000000 + time[2]
-  end
-  return micros
-end
-
-function clock.millis()
-  return math.floor(clock.micros() / 1000)
-end
-
-return clock
+return { micros = micros, millis = (micros - micros % 1000) / 1000 }

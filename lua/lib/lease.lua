@@ -1,41 +1,37 @@
 -- A key's lease says who is loading. Its fence says whose result may still be stored: every token
 -- carries the fence that it found, and a store or a DEL removes the fence.
-local clock = require("lib.clock")
-local memory = require("lib.memory")
-local whole = require("lib.whole")
-
-local lease, GRACE = {}, 300000
+local now = require("lib.clock").millis
 
 -- The latest holder ('-' during a back-off), milliseconds left, the lease's length, and the error.
-function lease.read(place)
-  local holder, ends, length, message = string.match(place.lease or '', '^1 (%S+) (%d+) (%d+) (.*)$')
-  return holder, holder and ends - clock.millis() or 0, length, message
-end
-
--- The record outlives the lease, so that a holder that nobody has replaced can renew it late.
-function lease.write(place, call, holder, length, message)
-  if memory.refusal then
-    return call == redis.pcall and memory.refusal or error(memory.refusal)
+local function read(place)
+  if not place.lease then
+    return nil, 0
   end
-  local record = '1 ' .. holder .. ' ' .. whole(clock.millis() + length) .. ' ' .. length .. ' ' .. (message or '')
-  return call('SET', place.lease_key, record, 'PX', whole(length + (message and 0 or GRACE)))
+  local holder, ends, length, message = string.match(place.lease, '^1 (%S+) (%d+) (%d+) (.*)$')
+  return holder, holder and ends - now or 0, length, message
 end
 
-function lease.extend_fence(place, length)
-  if place.fence and redis.call('PTTL', place.fence_key) < length + GRACE then
-    redis.call('PEXPIRE', place.fence_key, whole(length + GRACE))
+-- Gives the record's life, or false if `call` is redis.pcall and Redis refuses. A lease's record outlives it by
+-- five minutes, so that a holder that nobody has replaced can renew it late.
+local function write(place, call, holder, length, message)
+  local refusal, whole = require("lib.memory").refusal, require("lib.whole")
+  if refusal then
+    return call ~= redis.pcall and error(refusal)
   end
+  local record = '1 ' .. holder .. ' ' .. whole(now + length) .. ' ' .. length .. ' ' .. (message or '')
+  local life = message and length or whole(length + 300000)
+  return not call('SET', place.lease_key, record, 'PX', life).err and life
 end
 
--- The fence's number, for a lease that has just been granted. It is `id` if there was no fence.
-function lease.fence(place, id, length)
-  local number = string.match(place.fence or '', '^1 (%d+)$')
-  if number then
-    lease.extend_fence(place, length)
-  else
-    redis.call('SET', place.fence_key, '1 ' .. id, 'PX', whole(length + GRACE))
+-- Makes the fence last for `life`, and gives its number. If there is none, it is made with the number `id`, if given.
+local function keep_fence(place, life, id)
+  local number = place.fence and string.match(place.fence, '^1 (%d+)$')
+  if not number and id then
+    redis.call('SET', place.fence_key, '1 ' .. id, 'PX', life)
+  elseif number and redis.call('PTTL', place.fence_key) < life + 0 then
+    redis.call('PEXPIRE', place.fence_key, life)
   end
   return number or id
 end
 
-return lease
+return { read = read, write = write, keep_fence = keep_fence }

@@ -5,7 +5,7 @@ local now
 local mtime = { NOTE_LIFE = '2592000000' }
 
 function mtime.now()
-  now = now or string.format('1%026.0f000000000000', require("lib.clock").micros())
+  now = now or string.format('1%026.0f000000000000', require("lib.clock").micros)
   return now
 end
 
@@ -33,6 +33,9 @@ end
 
 -- What the key holds, if its last mtime is known. One from the note has `noted`, the digest that it belongs to.
 function mtime.recall(place, held)
+  if held and held.name == place.key and not held.tags then
+    require("lib.entry").complete(place.key, held)
+  end
   if held and held.kind ~= 'foreign' and not held.mtime then
     held.given, held.mtime, held.noted = mtime.in_note(place.note)
   end

@@ -2,29 +2,31 @@
 -- write, or else lets all of them through.
 --
 -- `new` has id, value, ttl and stale (milliseconds; '0': none) and tags. It may have epoch and birth,
--- given, mtime and digest, and validators. `held` is what lib.entry says of the key.
-local memory = require("lib.memory")
+-- given, mtime and digest, and validators. `held` is what lib.describe says of the key.
+
+-- Takes fields as a name, a value and what the key has there now. Gives the names and values that are to be written:
+-- an empty field takes memory, so one is written only over an earlier entry's.
+local function unless_empty(name, value, earlier, ...)
+  if value and value ~= '' or earlier then
+    return name, value or '', unless_empty(...)
+  elseif name then
+    return unless_empty(...)
+  end
+end
 
 local function write_entry(key, new, held, life)
   if held and held.kind ~= 'entry' then
-    memory.delete(key)
+    require("lib.write_anyway")('UNLINK', key)
   end
-  local fresh = new.stale == '0' and '0' or require("lib.whole")(require("lib.clock").millis() + new.ttl)
-  local fields = { 'larder', '1', 'value', new.value, 'fresh', fresh, 'tags', new.tags, 'id', new.id }
-  -- An empty field takes memory, so one is written only over an earlier entry's.
-  local function add(name, value, earlier)
-    if value and value ~= '' or earlier then
-      fields[#fields + 1] = name
-      fields[#fields + 1] = value or ''
-    end
-  end
-  add('epoch', new.epoch)
-  add('birth', new.birth)
-  add('given', new.given)
-  add('mtime', new.mtime)
-  add('key', new.mtime and key, held and held.name)
-  add('validators', new.validators, held and held.validators)
-  redis.call('HSET', key, unpack(fields))
+  local fresh = new.stale == '0' and '0' or require("lib.whole")(require("lib.clock").millis + new.ttl)
+  redis.call('HSET', key, 'larder', '1', 'value', new.value, 'fresh', fresh, 'tags', new.tags, 'id', new.id,
+    unless_empty(
+      'epoch', new.epoch, nil,
+      'birth', new.birth, nil,
+      'given', new.given, nil,
+      'mtime', new.mtime, nil,
+      'key', new.mtime and key, held and held.name,
+      'validators', new.validators, held and held.validators))
   if life then
     redis.call('PEXPIRE', key, life)
   elseif held then
@@ -33,23 +35,25 @@ local function write_entry(key, new, held, life)
 end
 
 return function(place, new, held)
-  if memory.refusal then
-    error(memory.refusal)
+  local refusal = require("lib.memory").refusal
+  if refusal then
+    error(refusal)
   end
   local plain = new.tags == '' and new.stale == '0'
   local life = new.ttl ~= '0' and (new.stale == '0' and new.ttl or require("lib.whole")(new.ttl + new.stale))
+  local note = plain and new.mtime and require("lib.mtime").note(new.given, new.mtime, new.digest)
+  local may_have_mtime = held and (place.note or held.name == place.key)
+  if not new.mtime and may_have_mtime and require("lib.mtime").recall(place, held) then
+    -- The next mtime must come after this one. No value has this digest, so readers find it unknown.
+    note = require("lib.mtime").note(held.given, held.mtime, '0')
+  end
+
   if not plain then
     write_entry(place.key, new, held, life)
   elseif life then
     redis.call('SET', place.key, new.value, 'PX', life)
   else
     redis.call('SET', place.key, new.value)
-  end
-
-  local note = plain and new.mtime and require("lib.mtime").note(new.given, new.mtime, new.digest)
-  if not new.mtime and held and (place.note or held.mtime) and require("lib.mtime").recall(place, held) then
-    -- The next mtime must come after this one. No value has this digest, so readers find it unknown.
-    note = require("lib.mtime").note(held.given, held.mtime, '0')
   end
   if note then
     redis.call('SET', place.note_key, note, 'PX', life or require("lib.mtime").NOTE_LIFE)

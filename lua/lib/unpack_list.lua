@@ -1,10 +1,12 @@
 -- Splits a list packed as LENGTH:BYTES, LENGTH:BYTES...
 return function(packed)
-  local items, at = {}, 1
+  -- Growing a table costs more than making it with room to spare.
+  local items, count, at = { nil, nil, nil, nil }, 0, 1
   while at <= #packed do
     local length, start = string.match(packed, '^(%d+):()', at)
     at = start + length
-    items[#items + 1] = string.sub(packed, start, at - 1)
+    count = count + 1
+    items[count] = string.sub(packed, start, at - 1)
   end
   return items
 end

@@ -5,36 +5,28 @@
 -- Reply  the value if it is a hit, {'stale', value}, {'refresh', value, token, validators},
 --        {'miss', '', token}, {'busy', time left}, {'failed', message}, {'absent'}, {'needs', tags},
 --        or {'free'} for a lease that was not taken
-local function outlasts(key, held, horizon)
-  local ttl = redis.call('PTTL', key)
-  return (ttl < 0 or ttl > horizon) and (held.fresh == 0 or held.fresh - require("lib.clock").millis() > horizon)
-end
-
 local function run(at, id, length, loads, horizon)
   local key = KEYS[at]
   local found = redis.call('MGET', KEYS[at + 1], KEYS[at + 2], KEYS[at + 3], key)
-  local value = found[4]
-  if value and horizon == '0' then
+  local state, value, entry_id, fresh = 'fresh', found[4], nil, 0
+  if not value then
+    state, value, entry_id, fresh = require("lib.read_entry")(key)
+  end
+  if not state or state == 'fresh' and horizon == '0' then
     return value
-  end
-  local held, invalid = value and { value = value, fresh = 0 }, nil
-  if not held then
-    held, invalid = require("lib.valid_entry")(key)
-  end
-  if held == nil then
-    return invalid
-  elseif held and not held.stale and (horizon == '0' or outlasts(key, held, horizon + 0)) then
-    return held.value
-  end
-
-  local ledger = require("lib.ledger")
-  if invalid and ledger.in_transaction then
+  elseif state == 'fresh' then
+    local ttl, due = redis.call('PTTL', key), horizon + 0
+    if (ttl < 0 or ttl > due) and (fresh == 0 or fresh - require("lib.clock").millis > due) then
+      return value
+    end
+  elseif state == 'invalid' and string.find(ARGV[2], '^t') then
     return { 'busy', 0 }
   end
+
   local place = require("lib.companions")(at, found)
-  if not held and loads == '1' then
+  if not value and loads == '1' then
     local epoch, birth, tags = string.match(place.note or '', '^1 a (%d+) (%d+) (.*)$')
-    local absent = tags ~= nil and ledger.judge(tags, epoch, birth)
+    local absent = tags ~= nil and require("lib.judge")(tags, epoch, birth)
     if absent ~= false then
       return absent and { 'absent' } or { 'needs', tags }
     end
@@ -43,24 +35,27 @@ local function run(at, id, length, loads, horizon)
   local lease = require("lib.lease")
   local holder, left, _, message = lease.read(place)
   if left > 0 then
-    return held and { 'stale', held.value } or holder == '-' and { 'failed', message } or { 'busy', left }
+    return value and { 'stale', value } or holder == '-' and { 'failed', message } or { 'busy', left }
   elseif length == '0' then
-    return held and { 'stale', held.value } or { 'free' }
+    return value and { 'stale', value } or { 'free' }
   end
 
   -- A full Redis grants no lease, but still serves what it has.
-  local call = held and redis.pcall or redis.call
-  local view = ledger.open(call)
-  if not view then
+  local call = value and redis.pcall or redis.call
+  local epoch, birth = require("lib.birth")(call)
+  if not epoch then
     return { 'needs', '' }
-  elseif lease.write(place, call, id, length).err then
-    return { 'stale', held.value }
   end
-  local whole, present = require("lib.whole"), held or invalid
-  local seen = present and (present.id or redis.sha1hex(present.value)) or '0'
-  local fence = lease.fence(place, id, length)
-  local token = table.concat({ 'k', id, fence, seen, whole(view.epoch), whole(view.last) }, '.')
-  return held and { 'refresh', held.value, token, held.validators or '' } or { 'miss', '', token }
+  local life = lease.write(place, call, id, length)
+  if not life then
+    return { 'stale', value }
+  end
+  local seen = entry_id or value and redis.sha1hex(value) or '0'
+  local token = 'k.' .. id .. '.' .. lease.keep_fence(place, life, id) .. '.' .. seen .. '.' .. epoch .. '.' .. birth
+  if value then
+    return { 'refresh', value, token, entry_id and redis.call('HGET', key, 'validators') or '' }
+  end
+  return { 'miss', '', token }
 end
 
 return { keys = 4, arguments = 4, run = run }

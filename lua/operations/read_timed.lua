@@ -8,7 +8,7 @@ local MONTH = 2592000000
 local function keep_in_step(key, note)
   local ttl, noted = redis.call('PTTL', key), redis.call('PTTL', note)
   if ttl < 0 and noted < MONTH / 2 or ttl > 0 and math.abs(ttl - noted) > 1000 then
-    redis.pcall('PEXPIRE', note, string.format('%.0f', ttl < 0 and MONTH or ttl))
+    pcall(require("lib.write_anyway"), 'PEXPIRE', note, require("lib.whole")(ttl < 0 and MONTH or ttl))
   end
 end
 
@@ -21,11 +21,13 @@ local function run(at)
     end
     return { 'string', found[1], found[2] or '' }
   end
-  local held, reply = require("lib.valid_entry")(key)
-  if held then
-    return { 'entry', held.value, held.mtime or '', held.stale and 1 or 0 }
+  local state, value = require("lib.read_entry")(key)
+  if not state or not value then
+    return value or { 'none' }
   end
-  return held == nil and reply or { 'none' }
+  -- Under another name, the mtime says nothing about what that name held before.
+  local timed = redis.call('HMGET', key, 'key', 'mtime')
+  return { 'entry', value, timed[1] == key and timed[2] or '', state == 'stale' and 1 or 0 }
 end
 
 return { keys = 2, arguments = 0, run = run }

@@ -93,6 +93,8 @@ pub struct Call {
     pub ledger: Ledger,
     /// Tags whose stamps the script is sure to need, packed.
     pub tags: Bytes,
+    /// The value that an `Operation::MtSet` stores.
+    pub stored: Option<Bytes>,
     /// False for a script that must have no side effects.
     pub may_start_ledger: bool,
     keys: Encoded,
@@ -104,8 +106,17 @@ pub struct Call {
 impl Call {
     pub fn new(code: impl Into<Code>, slot: u16, ledger: Ledger) -> Self {
         let keys = Encoded { bytes: Vec::with_capacity(192), ..Encoded::default() };
-        let args = Encoded::default();
-        Self { code: code.into(), slot, ledger, tags: Bytes::new(), may_start_ledger: true, keys, args, operations: 1 }
+        Self {
+            code: code.into(),
+            slot,
+            ledger,
+            tags: Bytes::new(),
+            stored: None,
+            may_start_ledger: true,
+            keys,
+            args: Encoded::default(),
+            operations: 1,
+        }
     }
 
     /// A call whose keys are `key` and some of its companions.
@@ -137,9 +148,15 @@ impl Call {
         Self { keys: self.keys.clone(), ..Self::new(script, self.slot, Ledger::Unused) }
     }
 
-    /// A call of the same operation, to `append` this one and others to.
-    pub(super) fn empty_series(&self) -> Self {
-        Self { operations: 0, ..Self::new(self.code.clone(), self.slot, self.ledger.clone()) }
+    /// A call to `append` others of that operation to, for a server that is not sharded.
+    pub(super) fn empty_series(operation: Operation) -> Self {
+        Self { operations: 0, ..Self::new(operation, 0, Ledger::Wanted) }
+    }
+
+    /// Appends an operation that takes nothing but one key.
+    pub(super) fn append_key(&mut self, key: &[u8]) {
+        self.operations += 1;
+        self.key(key);
     }
 
     pub(super) fn append(&mut self, other: &Self) {

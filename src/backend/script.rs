@@ -27,8 +27,9 @@ type Module = (&'static str, &'static str);
 
 const LIBRARIES: &[Module] = &modules![
     "lib.", "lib":
-    "bucket", "claims", "clock", "companions", "entry", "error_reply", "finish_load", "in_batches", "lease",
-    "ledger", "memory", "mtime", "set_strings", "store", "store_timed", "unpack_list", "valid_entry", "whole"
+    "birth", "bucket", "claims", "clock", "companions", "describe", "entry", "error_reply", "finish_load",
+    "in_batches", "judge", "lease", "ledger", "ledger_snapshot", "memory", "mtime", "open_ledger", "read_entry",
+    "set_strings", "stamps", "store", "store_timed", "trim_ledger", "unpack_list", "whole", "write_anyway"
 ];
 
 /// In the order of `Operation`.
@@ -36,13 +37,14 @@ const OPERATIONS: [Module; 6] =
     modules!["", "operations": "read", "read_timed", "memoget", "memoset", "mtset", "invalidate"];
 
 /// Redis has no `require`. This one builds a module only when it is first wanted.
-const LOADER: &str = "local loaded={}
+const LOADER: &str = "local build
 local function require(name)
 local module=loaded[name]
 if not module then module=build(name) loaded[name]=module end
 return module
 end
 ";
+const READ_CLOCK: &str = "redis.call('TIME')";
 
 /// A step of `lua/batch.lua`. Any number of them can share one call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -95,8 +97,17 @@ impl Script {
 
     /// `lua/batch.lua` with only these operations, which keeps its text short and its start quick.
     pub fn for_operations(operations: impl IntoIterator<Item = Operation>) -> &'static Arc<Self> {
+        Self::for_set(operations.into_iter().fold(0, |set, operation| set | 1 << operation as usize))
+    }
+
+    /// For calls that seldom carry the text. Redis runs one script faster than several in turn.
+    pub(super) fn for_all_operations() -> &'static Arc<Self> {
+        Self::for_set((1 << OPERATIONS.len()) - 1)
+    }
+
+    /// `set` has a bit for each of `OPERATIONS`.
+    fn for_set(set: usize) -> &'static Arc<Self> {
         static SCRIPTS: [OnceLock<Arc<Script>>; 1 << OPERATIONS.len()] = [const { OnceLock::new() }; _];
-        let set = operations.into_iter().fold(0, |set, operation| set | 1 << operation as usize);
         SCRIPTS[set].get_or_init(|| {
             let wanted = (0..OPERATIONS.len()).filter(|index| set >> index & 1 == 1).map(|index| OPERATIONS[index]);
             Self::new(bundle(include_str!("../../lua/batch.lua"), wanted.collect()))
@@ -107,8 +118,8 @@ impl Script {
     /// argument. None for a script that does not use `lua/lib/clock.lua`.
     pub(super) fn told_the_time(&self) -> Option<&Arc<Self>> {
         let rewrite = || {
-            let text = std::str::from_utf8(&self.text).ok().filter(|text| text.contains("name=='lib.clock'"))?;
-            let text = text.replace("redis.call('TIME')", "{0,told_time}");
+            let text = std::str::from_utf8(&self.text).ok().filter(|text| text.contains(LOADER))?;
+            let text = text.contains(READ_CLOCK).then(|| text.replace(READ_CLOCK, "{0,told_time}"))?;
             Some(Self::new(format!("local told_time=table.remove(ARGV)\n{text}")))
         };
         self.told_the_time.get_or_init(rewrite).as_ref()
@@ -144,12 +155,36 @@ fn bundle(source: &str, mut modules: Vec<Module>) -> String {
     while let Some(library) = LIBRARIES.iter().chain(&OPERATIONS).find(|library| is_missing(library, &modules)) {
         modules.push(*library);
     }
-    // One function for all modules, since each run of the script would make a closure for each function.
-    let mut text = format!("local build\n{LOADER}function build(name)\n");
-    for (name, source) in modules {
-        text += &format!("if name=='{name}' then\n{}end\n", without_comments(source));
+    // Each run pays for what it builds. So libraries go by numbers, for which `loaded` is made with room, and one
+    // function builds all modules.
+    let (libraries, operations): (Vec<Module>, Vec<Module>) = modules.iter().partition(|it| LIBRARIES.contains(it));
+    let mut loaded = "nil,".repeat(libraries.len());
+    // Only an operation's place holds false, which spares each library a look at their names.
+    let mut build = String::from("if loaded[name]==false then\n");
+    for (name, source) in operations {
+        loaded += &format!("{name}=false,");
+        build += &format!("if name=='{name}' then\n{}end\n", without_comments(source));
     }
-    text + "end\n" + &without_comments(source)
+    build += &format!("end\n{}", search_among(&libraries, 1));
+    let text =
+        format!("local loaded={{{loaded}}}\n{LOADER}function build(name)\n{build}end\n{}", without_comments(source));
+    let by_number = |text: String, ((name, _), number): (&Module, usize)| {
+        text.replace(&format!("require(\"{name}\")"), &format!("require({number})"))
+    };
+    libraries.iter().zip(1..).fold(text, by_number)
+}
+
+/// Code that finds a library by halving, and runs it. They are numbered from `first`.
+fn search_among(libraries: &[Module], first: usize) -> String {
+    match libraries {
+        [] => String::new(),
+        [(_, source)] => without_comments(source),
+        _ => {
+            let (lower, upper) = libraries.split_at(libraries.len() / 2);
+            let middle = first + lower.len();
+            format!("if name<{middle} then\n{}else\n{}end\n", search_among(lower, first), search_among(upper, middle))
+        }
+    }
 }
 
 /// Redis hashes the text of every `EVAL`.

@@ -1,7 +1,7 @@
 //! Reading admitted keys into the cache, in the background.
 //!
-//! Each is first looked at on an ordinary connection, so that Redis is not made to track a name that does not
-//! exist without the budget's knowing, and is then read on a tracking one.
+//! Unless a read has just found it, each is first looked at on an ordinary connection, so that Redis is not made to
+//! track a name that does not exist without the budget's knowing. It is then read on a tracking one.
 
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -70,6 +70,8 @@ struct Wanted {
     /// The copy that it is to replace, whose name Redis tracks already.
     previous: Option<Arc<Copy>>,
     shape: Shape,
+    /// Whether it is known to exist in that shape, with no note to ask about.
+    is_known: bool,
     /// A string whose mtime is wanted, and that had no note. The note's name is not tracked then.
     lacks_note: bool,
     grant: Option<Grant>,
@@ -98,15 +100,16 @@ impl Round<'_> {
             let taken: Vec<_> = wanted.drain(..count).collect();
             drop(wanted);
             let copies = self.scope.cache.table.read();
-            for ((kind, name), detail) in taken {
+            for ((kind, name), (detail, found)) in taken {
                 let previous = copies.peek(&self.scope.key(kind, &*name)).filter(|copy| copy.generation == generation);
                 let detail = previous.map_or(detail, |copy| copy.detail.with(detail));
                 let suffices =
                     |copy: &Arc<Copy>| copy.usage.is_current() && copy.detail == detail && now < copy.renewal_due;
                 if let Some(node) = topology.owner(slot_of(&name)).filter(|_| !previous.is_some_and(suffices)) {
                     let previous = previous.cloned();
-                    let key =
-                        Wanted { kind, name, detail, previous, shape: Shape::String, lacks_note: false, grant: None };
+                    let shape = found.unwrap_or_default();
+                    let is_known = kind == Kind::Value && found.is_some() && (shape == Shape::Entry || !detail.mtime);
+                    let key = Wanted { kind, name, detail, previous, shape, is_known, lacks_note: false, grant: None };
                     by_node.entry(node.clone()).or_default().push(key);
                 }
             }
@@ -173,42 +176,27 @@ impl Round<'_> {
 
     /// Learns how each key is stored, and keeps those that the budget has room for.
     async fn examine(&self, untracked: &Link, tracking: &Tracking, keys: Vec<Wanted>) -> Vec<Wanted> {
-        let mut count = 0;
-        untracked.write(|out| {
-            for key in &keys {
-                out.raw(if key.kind == Kind::Value { b"*2\r\n$4\r\nTYPE\r\n" } else { PTTL });
-                out.bulk(&key.name);
-                if key.detail.mtime {
-                    out.raw(&ask_for_note(&key.name));
-                }
-            }
-        });
-        keys.iter().for_each(|key| count += 1 + usize::from(key.detail.mtime));
-        let mut replies = untracked.expect(Expect::Replies(count)).frames().await.into_iter();
+        let mut looks = Vec::new();
+        let count: usize = keys.iter().map(|key| key.ask_to_look(&mut looks)).sum();
+        let replies =
+            if count > 0 { untracked.send(&looks.into(), Expect::Replies(count)).frames().await } else { Vec::new() };
+        let mut replies = replies.into_iter();
         let mut kept = Vec::new();
         for mut key in keys {
-            let held = replies.next().unwrap_or_default();
-            let has_note = key.detail.mtime && replies.next().and_then(|reply| reply.integer()) == Some(1);
-            let is_absent = held.text() == b"none" || held.integer() == Some(ABSENT);
-            key.shape = if held.text() == b"hash" { Shape::Entry } else { Shape::String };
-            key.lacks_note = key.detail.mtime && key.shape == Shape::String && (!has_note || is_absent);
-            let names: &[Name] = match () {
-                () if is_absent => &[Name::Absent],
-                () if has_note && key.shape == Shape::String => &[Name::Existing; 2],
-                () => &[Name::Existing],
+            let names = key.take_look(&mut replies);
+            // An empty slot of a Cluster moves to another node without any notice.
+            let must_exist = key.kind == Kind::Bucket || self.router().is_cluster();
+            let Some(names) = names.filter(|names| !must_exist || matches!(names[0], Name::Existing)) else {
+                self.turn_away(&key);
+                continue;
             };
             let is_tracked = |copy: &Arc<Copy>| Arc::ptr_eq(&copy.feed, &tracking.feed) && copy.detail == key.detail;
-            // An empty slot of a Cluster moves to another node without any notice.
-            let can_be_kept =
-                !(held.is_error() || is_absent && (key.kind == Kind::Bucket || self.router().is_cluster()));
-            if !can_be_kept {
-                self.turn_away(&key);
-            } else if key.previous.as_ref().is_some_and(is_tracked) {
+            if key.previous.as_ref().is_some_and(is_tracked) {
                 kept.push(key);
             } else {
                 match self.budget.take(&untracked.node, names).await {
                     Ok(grant) => kept.push(Wanted { grant: Some(grant), ..key }),
-                    Err(Refusal::NotYet) => self.scope.want(key.kind, &key.name, key.detail),
+                    Err(Refusal::NotYet) => self.scope.want(key.kind, &key.name, key.detail, None),
                     Err(Refusal::NoRoom) => self.turn_away(&key),
                 }
             }
@@ -249,6 +237,37 @@ impl Round<'_> {
 type Found = Option<(Record, Duration)>;
 
 impl Wanted {
+    /// Writes the requests that tell how it is stored, and gives their number.
+    fn ask_to_look(&self, out: &mut impl Encode) -> usize {
+        if self.is_known {
+            return 0;
+        }
+        out.raw(if self.kind == Kind::Value { b"*2\r\n$4\r\nTYPE\r\n" } else { PTTL });
+        out.bulk(&self.name);
+        if self.detail.mtime {
+            out.raw(&ask_for_note(&self.name));
+        }
+        1 + usize::from(self.detail.mtime)
+    }
+
+    /// Takes their replies, and gives the names that reading it would have Redis track. None if Redis refused.
+    fn take_look(&mut self, replies: &mut impl Iterator<Item = Frame>) -> Option<&'static [Name]> {
+        if self.is_known {
+            return Some(&[Name::Existing]);
+        }
+        let held = replies.next().unwrap_or_default();
+        let has_note = self.detail.mtime && replies.next().and_then(|reply| reply.integer()) == Some(1);
+        let is_absent = held.text() == b"none" || held.integer() == Some(ABSENT);
+        self.shape = if held.text() == b"hash" { Shape::Entry } else { Shape::String };
+        self.lacks_note = self.detail.mtime && self.shape == Shape::String && (!has_note || is_absent);
+        match () {
+            () if held.is_error() => None,
+            () if is_absent => Some(&[Name::Absent]),
+            () if has_note && self.shape == Shape::String => Some(&[Name::Existing; 2]),
+            () => Some(&[Name::Existing]),
+        }
+    }
+
     fn question(&self) -> Question {
         Question { shape: self.shape, with_mtime: self.detail.mtime && !self.lacks_note, with_ttl: true }
     }

@@ -10,13 +10,15 @@ use super::admission::Ending;
 use super::table::{Copies, Key};
 use super::{Copy, Detail, Kind, Moment, NearCache, lock};
 use crate::backend::Identity;
+use crate::stored::value::Shape;
 use crate::stored::{LedgerCopy, Verdict};
 
 /// Redis keeps each tracked name, so a longer one would take more than the budget allows for.
 const LONGEST_NAME: usize = 512;
 const MOST_WANTED: usize = 4096;
 
-pub(super) type Wanted = IndexMap<(Kind, Box<[u8]>), Detail>;
+/// What is asked for a key, and how it was stored if a read has just found it.
+pub(super) type Wanted = IndexMap<(Kind, Box<[u8]>), (Detail, Option<Shape>)>;
 
 pub struct Scope {
     pub cache: Arc<NearCache>,
@@ -56,18 +58,18 @@ impl Scope {
         Lookup { scope: self, copies: self.cache.table.read(), now, generation }
     }
 
-    /// Counts a read that a copy could have answered.
-    pub fn note_miss(self: &Arc<Self>, kind: Kind, name: &[u8], detail: Detail, now: Moment) {
+    /// Counts a read that a copy could have answered. `found` is given if the read found a value.
+    pub fn note_miss(self: &Arc<Self>, kind: Kind, name: &[u8], detail: Detail, found: Option<Shape>, now: Moment) {
         let admission = &self.cache.admission;
         if name.len() <= LONGEST_NAME && admission.admits(admission.hash_of(name), now) {
-            self.want(kind, name, detail);
+            self.want(kind, name, detail, found);
         }
     }
 
     pub fn note_hit(self: &Arc<Self>, kind: Kind, name: &[u8], copy: &Copy, now: Moment) {
         copy.usage.count_hit();
         if now >= copy.renewal_due && copy.usage.begin_renewal() {
-            self.want(kind, name, copy.detail);
+            self.want(kind, name, copy.detail, copy.record.tagged.as_ref().map(|_| Shape::Entry));
         }
     }
 
@@ -75,11 +77,11 @@ impl Scope {
         Key { scope: self.id, kind, name }
     }
 
-    pub(super) fn want(self: &Arc<Self>, kind: Kind, name: &[u8], detail: Detail) {
+    pub(super) fn want(self: &Arc<Self>, kind: Kind, name: &[u8], detail: Detail, found: Option<Shape>) {
         let mut wanted = lock(&self.wanted);
         if wanted.len() < MOST_WANTED {
             let known = wanted.entry((kind, name.into())).or_default();
-            *known = known.with(detail);
+            *known = (known.0.with(detail), found);
         }
         drop(wanted);
         self.work.notify_one();

@@ -183,9 +183,10 @@ impl Storing<'_> {
         // Before the reply, so that this connection's waits are not cut short for a lease that is ending.
         caller.tenant.services.lease_registry.finished(self.token, 1);
         let answer = caller.run(call).await?;
+        caller.tenant.end_new_load(self.key, answer.status() == b"1");
         match answer.status() {
-            b"stored" => Ok(true),
-            b"refused" => Ok(false),
+            b"1" => Ok(true),
+            b"0" => Ok(false),
             _ => Err(answer.unexpected()),
         }
     }

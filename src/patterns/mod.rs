@@ -21,8 +21,8 @@ pub mod tags;
 pub mod upkeep;
 
 pub use shared::{
-    Answer, COMPANIONS, Caller, Deferred, Delivery, HeldLeases, ProcessState, Result, Services, Tenant, Token,
-    WaitOptions, WaitState, lease, millis, quoted,
+    Answer, COMPANIONS, Caller, Deferred, Delivery, Follower, HeldLeases, ProcessState, Result, Services, Tenant,
+    Token, WaitOptions, WaitState, lease, millis, quoted,
 };
 
 pub use crate::stored::digest;

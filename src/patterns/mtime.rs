@@ -135,6 +135,7 @@ pub async fn set(caller: &Caller, request: &Request, rule: Option<&KeyRule>, out
     call.value("tags", &tags).tags = tags.clone();
     call.text("given", given.map(|given| given.stored()).as_ref().map_or(&b"*"[..], |stored| stored));
     call.text("digest", is_plain.then(|| digest(&value)).as_ref().map_or(&[][..], |digest| digest));
+    call.stored = Some(value);
     let mut answer = caller.run(&call).await?;
     match answer.status() {
         b"hit" if with_mtime => write_mtime(Mtime::from_stored(answer.rest.take_one().text()), caller.protocol, out),

@@ -136,7 +136,10 @@ pub fn report(scope: &Arc<Scope>, reads: &[&mut Read]) {
         read.query.for_each_key(read.request.args(), |position, name| match &read.parts[position] {
             Part { source: Source::Copy(copy), .. } => scope.note_hit(kind, name, copy, now),
             Part { has_copy: true, .. } => {}
-            part => scope.note_miss(kind, name, read.query.detail_of(part.content()), now),
+            part => {
+                let found = part.value().and(part.shape);
+                scope.note_miss(kind, name, read.query.detail_of(part.content()), found, now);
+            }
         });
     }
 }

@@ -37,11 +37,7 @@ async fn catch_up(tenant: &Tenant, pool: &Rc<Pool>, mut sent: Option<Rc<CatchUp>
     for _ in 0..MOST_CATCH_UPS {
         let catch_up = match sent.take() {
             Some(sent) => sent,
-            None => {
-                let node = pool.router.owner(slot_of(LEDGER)).await.map_err(Lag::Refused)?;
-                // The script's way says what is wrong, or finds the slot's new owner.
-                tenant.ledger.catch_up(&*pool.link(&node).await.map_err(|_| Lag::NoLedger)?)
-            }
+            None => Box::pin(send_catch_up(tenant, pool)).await?,
         };
         match catch_up.outcome().await {
             Err(Lag::Behind) => {}
@@ -49,6 +45,12 @@ async fn catch_up(tenant: &Tenant, pool: &Rc<Pool>, mut sent: Option<Rc<CatchUp>
         }
     }
     Err(Lag::Behind)
+}
+
+async fn send_catch_up(tenant: &Tenant, pool: &Rc<Pool>) -> Result<Rc<CatchUp>, Lag> {
+    let node = pool.router.owner(slot_of(LEDGER)).await.map_err(Lag::Refused)?;
+    // The script's way says what is wrong, or finds the slot's new owner.
+    Ok(tenant.ledger.catch_up(&*pool.link(&node).await.map_err(|_| Lag::NoLedger)?))
 }
 
 fn judge(tenant: &Tenant, read: &mut Read, known: Position, catch_up: &Result<Position, Lag>) {

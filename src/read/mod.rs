@@ -24,7 +24,7 @@ use crate::patterns::mtime::MtGet;
 use crate::patterns::{Answer, buckets, memo};
 use crate::resp::{Encode, Frame, Outbox, Protocol, Request};
 use crate::stored::value::Shape;
-use crate::stored::{Content, Record, Value};
+use crate::stored::{Content, Guesses, Record, Value};
 
 /// A key that keeps changing under plain commands is read by a script, which nothing can come between.
 const MOST_TRIES: u8 = 3;
@@ -118,7 +118,10 @@ impl Read {
     }
 
     /// Takes the reply to its pattern's script, if nothing more is to be done. Otherwise the pattern must go on.
-    pub fn complete_with(&mut self, reply: &Frame) -> bool {
+    pub fn complete_with(&mut self, reply: &Frame, guesses: &Guesses) -> bool {
+        if matches!(self.query, Query::Modified { since, .. } if !since.needs_mtime()) {
+            guesses.note_string((reply.kind() == b'$').then_some(reply.0.len()));
+        }
         if reply.kind() == b'$' && self.query.is_answered_by_a_string() {
             self.stage = Stage::Found(reply.clone());
             return true;

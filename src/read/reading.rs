@@ -70,7 +70,7 @@ impl Reading {
     /// Leaves done the reads that may be answered. The others are to be tried again, or need a script.
     pub async fn finish(self, tenant: &Tenant, pool: &Rc<Pool>, reads: &mut [&mut Read]) {
         if let Some(fetch) = self.fetch {
-            fetch.receive(tenant, pool, reads).await;
+            Box::pin(fetch.receive(tenant, pool, reads)).await;
         }
         if let Some(copies) = self.copies
             && !copies.hold(reads).await

@@ -27,6 +27,11 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     if !matches!(digits.first(), Some(b'1'..=b'9')) {
         return None;
     }
+    // Eighteen digits cannot overflow.
+    if digits.len() <= 18 {
+        let add = |sum: i64, byte: &u8| byte.is_ascii_digit().then(|| sum * 10 + i64::from(byte - b'0'));
+        return digits.iter().try_fold(0, add).map(|number| if negative { -number } else { number });
+    }
     let below_zero = digits.iter().try_fold(0i64, |sum, byte| {
         let digit = byte.is_ascii_digit().then(|| i64::from(byte - b'0'))?;
         sum.checked_mul(10)?.checked_sub(digit)

@@ -1,5 +1,6 @@
 //! Bytes on their way to a socket.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -16,6 +17,7 @@ const SHARE_FROM: usize = 16 * 1024;
 /// The copying buffer is cut off at this size, so that growing it never moves much.
 const CHUNK: usize = 256 * 1024;
 const KEPT_WHEN_IDLE: usize = 2 * 1024;
+const LARGEST_SPARE: usize = 128 * 1024;
 const SLICES_PER_WRITE: usize = 64;
 
 #[derive(Debug, Default)]
@@ -28,8 +30,11 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub fn with_capacity(capacity: usize) -> Self {
-        Self { tail: BytesMut::with_capacity(capacity), ..Self::default() }
+    /// In the buffer that `release_to` left, if there is one: that is still in the processor's cache.
+    pub fn reusing(spare: &Cell<BytesMut>, capacity: usize) -> Self {
+        let mut tail = spare.take();
+        tail.reserve(capacity);
+        Self { tail, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -67,6 +72,17 @@ impl Outbox {
         if self.is_empty() && (self.most_held > KEPT_WHEN_IDLE || self.tail.capacity() > 2 * KEPT_WHEN_IDLE) {
             *self = Self::default();
         }
+    }
+
+    /// Like `release`, but leaves a buffer of middling size for the next outbox.
+    pub fn release_to(&mut self, spare: &Cell<BytesMut>) {
+        if self.is_empty()
+            && self.most_held <= LARGEST_SPARE
+            && (2 * KEPT_WHEN_IDLE..LARGEST_SPARE).contains(&self.tail.capacity())
+        {
+            spare.set(std::mem::take(self).tail);
+        }
+        self.release();
     }
 
     /// Writes until nothing is left.

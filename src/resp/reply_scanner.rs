@@ -29,6 +29,10 @@ impl ReplyScanner {
                 self.position = buffer.len() - content.len() + len + 2;
                 self.owed -= 1;
                 continue;
+            } else if let Some((count, content)) = short_header(b'*', rest) {
+                self.position = buffer.len() - content.len();
+                self.owed = (self.owed - 1).checked_add(count as u64).ok_or(MalformedReply)?;
+                continue;
             } else if !b"$=!*~>%|+-:_,#(".contains(kind) {
                 return Err(MalformedReply);
             }

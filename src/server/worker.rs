@@ -48,7 +48,8 @@ async fn work(proxy: Arc<Proxy>, is_first: bool, mut arrivals: mpsc::UnboundedRe
         services: Services::new(router.clone(), proxy.state.clone(), proxy.settings.limits),
         loader: Loader::new(proxy.settings.limits.max_origin_response_size),
         passwords: Pool::new(router.clone(), proxy.backend.home(), Protocol::Resp2, Purpose::Passwords),
-        spare_buffer: Cell::default(),
+        spare_input: Cell::default(),
+        spare_output: Cell::default(),
         rulebook: RefCell::new(Rc::new(Rulebook::new(proxy.settings.rules.clone()))),
         info: Box::new(move || info::section(&reported)),
     });

@@ -22,8 +22,9 @@ pub struct SessionContext {
     pub loader: Rc<Loader>,
     /// For checking clients' passwords on.
     pub passwords: Rc<Pool>,
-    /// Passed from session to session, so that an idle one holds no buffer.
-    pub spare_buffer: Cell<BytesMut>,
+    /// These two pass from session to session, so that an idle one holds no buffer.
+    pub spare_input: Cell<BytesMut>,
+    pub spare_output: Cell<BytesMut>,
     /// Replaced by a reload.
     pub rulebook: RefCell<Rc<Rulebook>>,
     /// Gives the text of `INFO larder`.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::batch::{Batch, Operation};
 use super::cluster::LARGEST_SHARED_REQUEST;
 use super::coherence::{Change, change_by};
-use super::input::Incoming;
+use super::input::{Incoming, Input};
 use super::job::Running;
 use super::order::{Nature, Route, Step};
 use super::pipeline::{Gathering, Pipeline, Started, Stop, forwarded_on, route_of};
@@ -14,7 +14,7 @@ use crate::backend::layout::slot_of;
 use crate::command::{Command, Handling, Keys, Rulebook, Tally};
 use crate::patterns::Delivery;
 use crate::read::Query;
-use crate::resp::{Args, Encode, parse_integer};
+use crate::resp::{Args, Encode, RequestLimits, parse_integer};
 
 impl Pipeline {
     pub(super) fn change_by(&self, command: &Command, args: Args<'_>) -> Change {
@@ -53,6 +53,33 @@ impl Pipeline {
         self.add_to_batch(book, command, incoming, query)
     }
 
+    /// After one of larder's reads, gathers those of the same command that follow, with none of the checks that the
+    /// first has passed for them. Gives their number.
+    pub(super) fn read_run(
+        &mut self,
+        book: &Rulebook,
+        command: &Command,
+        input: &mut Input,
+        most: usize,
+        limits: RequestLimits,
+    ) -> usize {
+        let Some(Gathering::Batch(batch)) = &mut self.gathering else { return 0 };
+        if !matches!(command.handling, Handling::Own(_)) || !command.only_reads || !batch.ends_with_a_read() {
+            return 0;
+        }
+        input.take_run(most, limits, |incoming| {
+            let args = incoming.args;
+            if !args.is(0, command.name) || book.check_arity(command, args).is_err() {
+                return false;
+            }
+            let slot = slot_of_keys(command, args, batch.route());
+            let query = book.query(command.handling, args).filter(|_| batch.has_room_for(incoming.raw.len(), slot));
+            let Some((query, tally)) = query else { return false };
+            batch.add(Operation::new(*command, incoming.to_request(), Some((query, Some(tally))), slot, Change::None));
+            true
+        })
+    }
+
     /// Lets one of Redis's commands join the batch that is being gathered, so that it need not wait for it.
     /// None if it is to be forwarded.
     pub(super) fn join_batch(
@@ -71,7 +98,7 @@ impl Pipeline {
         let is_plain = matches!(command.handling, Handling::Forward | Handling::Get | Handling::Upkeep(_))
             && (matches!(command.keys, Keys::Only | Keys::Spread | Keys::At(1))
                 || matches!(command.name, "ping" | "echo"));
-        let slot = self.slot_of(command, incoming.args, batch.route());
+        let slot = slot_of_keys(command, incoming.args, batch.route());
         // In a slot of its own it runs beside the others. A run of them in one slot is better forwarded.
         let fits_shards = || {
             (command.keys == Keys::Only || incoming.args.len() == 2) && (command.only_reads || !batch.has_slot(slot))
@@ -105,7 +132,7 @@ impl Pipeline {
             Some(Gathering::Batch(batch)) => batch.route(),
             _ => self.batch_route()?,
         };
-        let slot = self.slot_of(command, incoming.args, route);
+        let slot = slot_of_keys(command, incoming.args, route);
         let step = Step { route, nature: if query.is_some() { Nature::Reads } else { Nature::Tentative } };
         let joins =
             |batch: &Batch| batch.has_room_for(incoming.raw.len(), slot) && self.in_flight.order().may_send(step);
@@ -134,18 +161,18 @@ impl Pipeline {
             Some(Err(Stop::Refuse(_))) | None => Ok(Route::Link(0)),
         }
     }
+}
 
-    /// None for a command whose keys have no one slot, which nothing may pass.
-    fn slot_of(&self, command: &Command, args: Args<'_>, route: Route) -> Option<u16> {
-        if route != Route::Shards {
-            return Some(0);
-        }
-        let slot = slot_of(command.first_key(args)?);
-        let (first, count) = match command.keys {
-            Keys::Spread => (1, args.len()),
-            Keys::Counted(at) => (at + 1, parse_integer(args.at(at))?.try_into().ok()?),
-            _ => return Some(slot),
-        };
-        args.skip(first).iter().take(count).skip(1).all(|key| slot_of(key) == slot).then_some(slot)
+/// None for a command whose keys have no one slot, which nothing may pass.
+fn slot_of_keys(command: &Command, args: Args<'_>, route: Route) -> Option<u16> {
+    if route != Route::Shards {
+        return Some(0);
     }
+    let slot = slot_of(command.first_key(args)?);
+    let (first, count) = match command.keys {
+        Keys::Spread => (1, args.len()),
+        Keys::Counted(at) => (at + 1, parse_integer(args.at(at))?.try_into().ok()?),
+        _ => return Some(slot),
+    };
+    args.skip(first).iter().take(count).skip(1).all(|key| slot_of(key) == slot).then_some(slot)
 }

@@ -127,6 +127,26 @@ impl Input {
         count
     }
 
+    /// Just after `consume`, moves past up to `most` short requests, for as long as `take` takes them.
+    pub fn take_run(
+        &mut self,
+        most: usize,
+        limits: RequestLimits,
+        mut take: impl FnMut(&Incoming<'_>) -> bool,
+    ) -> usize {
+        let mut count = 0;
+        let mut rest = &self.buffer[..];
+        while count < most
+            && let Some(len) = self.scanner.scan_short(rest, limits).filter(|&len| len < SHARE_FROM)
+            && let (raw, after) = rest.split_at(len)
+            && take(&Incoming { args: self.scanner.args(raw), raw, rest: after, taken: None, scanner: &self.scanner })
+        {
+            (count, rest) = (count + 1, after);
+        }
+        self.buffer.advance(self.buffer.len() - rest.len());
+        count
+    }
+
     /// What follows a huge request would otherwise keep its memory allocated.
     fn leave_large_buffer(&mut self, taken: usize) {
         if taken > LARGEST_READ && self.buffer.len() < LARGEST_READ {

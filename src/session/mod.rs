@@ -139,7 +139,7 @@ impl Session {
                 return if self.is_finished() { Poll::Ready(Ending::Orderly) } else { Poll::Pending };
             }
         }
-        self.input.release(&self.client.context.spare_buffer);
+        self.input.release(&self.client.context.spare_input);
         cx.waker().wake_by_ref();
         Poll::Pending
     }
@@ -156,7 +156,7 @@ impl Session {
             // It is still read, so that the client can finish writing and get its replies.
             pin!(self.stream.read(&mut vec![0; 16 * 1024])).poll(cx)
         } else {
-            self.input.poll_read(cx, &mut self.stream, &self.client.context.spare_buffer)
+            self.input.poll_read(cx, &mut self.stream, &self.client.context.spare_input)
         };
         match outcome {
             Poll::Pending => return Reading::Drained,
@@ -261,8 +261,8 @@ impl Session {
 
     /// Runs when nothing else moves. True if it changed anything.
     fn tidy(&mut self, cx: &mut Context<'_>) -> bool {
-        self.input.release(&self.client.context.spare_buffer);
-        self.pipeline.replies.shrink();
+        self.input.release(&self.client.context.spare_input);
+        self.pipeline.replies.shrink(&self.client.context.spare_output);
         self.pipeline.in_flight.shrink();
         let state = (self.client.dedicated.is_blocked(), self.pipeline.replies.has_waiters());
         if state != std::mem::replace(&mut self.published, state) {

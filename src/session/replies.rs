@@ -3,13 +3,14 @@
 //! They go straight to the output, unless something before them is *held*: a command that waits for a load, or a
 //! write whose reply must not come yet. Finished replies pile up behind that.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::Context;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::job::Job;
@@ -157,8 +158,8 @@ impl Replies {
     }
 
     /// Frees what a burst has grown, so that an idle client costs little.
-    pub fn shrink(&mut self) {
-        self.output.release();
+    pub fn shrink(&mut self, spare: &Cell<BytesMut>) {
+        self.output.release_to(spare);
         if self.held.is_empty() {
             self.held.shrink_to(0);
         }

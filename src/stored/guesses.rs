@@ -49,6 +49,10 @@ impl Guesses {
         self.short_strings_in_a_row.get() >= STRINGS_THAT_PROMISE_MORE
     }
 
+    pub fn expects_a_short_string(&self, key: &[u8]) -> bool {
+        self.expects_short_strings() && self.shape_of(key) == Shape::String
+    }
+
     /// `length` is None if the key held no string.
     pub fn note_string(&self, length: Option<usize>) {
         let is_short = length.is_some_and(|length| length <= LONGEST_SHORT_STRING);

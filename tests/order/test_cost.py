@@ -78,6 +78,17 @@ def test_an_invalidation_lets_no_store_past_a_full_redis(start):
     assert [store.message[:3], lease.message[:3], read, redis("EXISTS", "w")] == ["OOM", "OOM", None, 0]
 
 
+def test_a_read_that_renews_a_note_lets_no_store_past_a_full_redis(start):
+    redis = start(Redis())
+    a = client_for(start, redis)
+    a("MTSET", "k", "v", 1)
+    [note] = redis("KEYS", "larder:*n:k")
+    redis("EXPIRE", note, 100)
+    assert redis("CONFIG", "SET", "maxmemory", 1) == "OK"
+    assert a.pipeline(["MTGET", "k", 1], ["MTSET", "w", "v", 1]) == [None, error("OOM")]
+    assert (redis("TTL", note) > 100, redis("EXISTS", "w")) == (True, 0)
+
+
 @pytest.mark.parametrize("between", [[], [["GET", "k"]], [["EXPIRE", "k", 99]]], ids=["nothing", "GET", "EXPIRE"])
 @pytest.mark.parametrize("pairs", [1, 16])
 def test_a_pipeline_does_not_carry_a_scripts_text_for_each_write(start, between, pairs):
@@ -154,6 +165,22 @@ def test_a_key_that_is_no_string_after_all_gets_its_own_reply(start, key, reply)
     a("AUTH", "app", "pw")
     expect_short_strings(a)
     assert a.pipeline(*[["MTGET", name, 0] for name in ("app:0", key, "app:1")]) == ["0", reply, "1"]
+
+
+def test_reads_behind_a_write_ride_in_its_call_only_while_they_find_short_strings(start):
+    redis = start(Redis())
+    a = client_for(start, redis, "--near-cache", "off")
+    expect_short_strings(a)
+    commands = [["MTSET", "app:0", "new", "*"], ["MTGET", "app:0", 0], ["MTGET", "app:1", 0]]
+
+    def plain_reads(value):
+        before = redis.command_counts()
+        assert a.pipeline(*commands) == ["OK", "new", value]
+        return redis.command_counts().get("get", 0) - before.get("get", 0)
+
+    assert plain_reads("1") == 0
+    redis("SET", "app:1", "x" * 10_000)
+    assert [plain_reads("x" * 10_000) for _ in range(2)] == [0, 2]
 
 
 def test_long_strings_are_not_gathered_into_one_reply(start):

@@ -129,6 +129,21 @@ def test_for_clients_whose_pipelines_arrive_together(start):
             assert got == [comparable(command, single(*command)) for command in alone], seed
 
 
+def test_for_values_that_are_read_and_stored_in_one_call(start):
+    larder = start(Larder("--threads", 1, backend=start(Redis())))
+    piped, single = start(larder.client()), start(larder.client())
+
+    def pipeline(seed, prefix):
+        chance = random.Random(seed)
+        drawn = (generate(chance, f"{prefix}{seed // 4}:")[chance.random() < 0.3] for _ in range(100))
+        return [command for command in drawn if command[0] in {"MTGET", "MTSET", "MEMOSET", "INVALIDATE"}]
+
+    for seed in range(ROUNDS):
+        commands = pipeline(seed, "piped")
+        got = [comparable(*pair) for pair in zip(commands, piped.pipeline(*commands), strict=True)]
+        assert got == [comparable(command, single(*command)) for command in pipeline(seed, "single")], seed
+
+
 def test_on_a_cluster_whose_slots_keep_moving(start):
     cluster = start(Cluster(node_timeout_ms=600_000, flavour="valkey"))
     chance = random.Random(1)

@@ -1,5 +1,7 @@
 """Clients whose requests arrive together share a script's call, and each still gets what it would alone."""
 
+import select
+
 import pytest
 
 from support.larder import Larder
@@ -49,6 +51,42 @@ def test_each_client_sees_its_own_writes_in_a_few_calls(start, count, most_calls
     assert redis.script_calls() - before <= most_calls
 
 
+def test_a_key_is_read_once_however_its_reads_and_stores_alternate(start):
+    redis = start(Redis())
+    larder, clients = clients_of(start, redis, 1)
+    clients[0]("MTSET", "k", "v0", 0.5)
+    pairs = [[["MTGET", "k", 0], ["MTSET", "k", f"v{n}", n]] for n in range(1, 9)]
+    before = redis.command_counts()
+    [replies] = run_together(larder, clients, [[command for pair in pairs for command in pair]])
+    after = redis.command_counts()
+    assert replies == [reply for n in range(8) for reply in (f"v{n}", "OK")]
+    # One MGET is for the key and one for its companions. The note is the one thing that SET may be needed for.
+    assert [after.get(name, 0) - before.get(name, 0) for name in ("mget", "mset", "set")] == [2, 1, 1]
+
+
+@pytest.mark.parametrize("options", [[], ["TAG", "t"]], ids=["plain", "tagged"])
+def test_a_read_shows_the_last_store_before_it_that_was_not_refused(start, options):
+    _, [a] = clients_of(start, start(Redis()), 1)
+    reads = [["MTGET", "k", 0], ["MTGET", "k", 6, "WITHMTIME"]]
+    stores = [["MTSET", "k", value, mtime, *options] for value, mtime in [("a", 5), ("b", 4), ("c", 7), ("d", 7)]]
+    assert a.pipeline(*[command for store in stores for command in (*reads, store)], *reads, stores[0]) == [
+        *[None, ["missing", None, None], "OK"],
+        *["a", ["unchanged", None, "5"], None],
+        *["a", ["unchanged", None, "5"], "OK"],
+        *["c", ["modified", "c", "7"], "OK"],
+        *["d", ["modified", "d", "7.000001"], None],
+    ]
+
+
+def test_a_read_does_not_show_a_store_that_failed(start):
+    redis = start(Redis())
+    _, [a] = clients_of(start, redis, 1)
+    a("MTSET", "k", "old", 1)
+    assert redis("CONFIG", "SET", "maxmemory", 1) == "OK"
+    store = ["MTSET", "k", "new", 2]
+    assert a.pipeline(store, ["MTGET", "k", 0], store) == [error("OOM"), "old", error("OOM")]
+
+
 def test_a_call_does_not_pass_its_clients_earlier_write(start):
     larder, clients = clients_of(start, start(Redis()), 10)
     pipelines = [[["SET", n, "old"]] * (n % 2) + [["MTSET", n, "new", 1], ["GET", n]] for n in range(10)]
@@ -60,6 +98,28 @@ def test_one_of_many_who_miss_together_gets_the_lease(start):
     replies = run_together(larder, clients, [[["MEMOGET", "k", "WAIT", 0], ["INVALIDATE", "t"]]] * 10)
     assert sorted(look[0] for look, _ in replies) == ["busy"] * 9 + ["miss"]
     assert len({stamp for _, stamp in replies}) == 10
+
+
+@pytest.mark.parametrize("ending", ["stores", "gives up"])
+def test_those_who_miss_just_behind_another_get_its_value_or_its_lease(start, ending):
+    larder, clients = clients_of(start, start(Redis()), 5)
+    arrive_together(larder, clients, [[["MEMOGET", "k", "LEASE", "1m"]]] * len(clients))
+    if ending == "gives up":
+        holder, token = take_lease_holder(clients)
+        assert holder("LEASEABORT", "k", token) == 1
+    holder, token = take_lease_holder(clients)
+    assert holder("MEMOSET", "k", token, "v") == 1
+    assert [client.read() for client in clients] == [["hit", "v", None]] * len(clients)
+
+
+def take_lease_holder(clients):
+    """Removes the one client that has been answered, and gives it with its token."""
+    [socket], _, _ = select.select([client.socket for client in clients], [], [], 10)
+    [holder] = [client for client in clients if client.socket is socket]
+    clients.remove(holder)
+    status, _, token = holder.read()
+    assert status == "miss"
+    return holder, token
 
 
 def test_writers_of_one_key_each_get_an_mtime_and_the_latest_stays(start):

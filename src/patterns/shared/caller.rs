@@ -63,10 +63,12 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// A bare value, which spares Redis a table, is the same as `hit` and that value.
+    /// A bare value, which spares Redis a table, is the same as `hit` and that value. A bare number is a status.
     pub fn new(reply: Frame) -> Self {
         if reply.kind() == b'$' {
             return Self { status: Frame(Bytes::from_static(b"+hit\r\n")), rest: Frame::split(reply.0) };
+        } else if reply.kind() == b':' {
+            return Self { status: reply, rest: Frame::split(Bytes::new()) };
         }
         let mut rest = reply.children();
         Self { status: rest.take_one(), rest }

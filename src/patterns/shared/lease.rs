@@ -85,7 +85,10 @@ impl<'a> Change<'a> {
                     caller.note_grant(text, key, length, parts);
                 }
             }
-            _ => lease_registry.finished(text, i64::MAX),
+            _ => {
+                lease_registry.finished(text, i64::MAX);
+                caller.tenant.end_new_load(key, false);
+            }
         }
         Ok(held)
     }

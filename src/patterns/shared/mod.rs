@@ -5,6 +5,7 @@ mod caller;
 mod equal_replies;
 pub mod lease;
 mod lease_registry;
+mod new_loads;
 pub mod snapshot;
 mod tenant;
 pub mod token;
@@ -13,6 +14,7 @@ pub mod waiters;
 pub use arguments::{WaitOptions, millis, quoted};
 pub use caller::{Answer, Caller, Deferred, Delivery, WaitState};
 pub use lease_registry::{HeldLeases, LeaseRegistry};
+pub use new_loads::Follower;
 pub use tenant::{ProcessState, Services, Tenant};
 pub use token::Token;
 

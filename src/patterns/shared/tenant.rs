@@ -9,6 +9,7 @@ use foldhash::HashMap;
 
 use super::LeaseRegistry;
 use super::equal_replies::EqualReplies;
+use super::new_loads::NewLoads;
 use super::waiters::Waiters;
 use crate::backend::{Identity, Pool, Purpose, Router};
 use crate::config::{Limits, NearMode, Settings, Target};
@@ -31,6 +32,7 @@ pub struct ProcessState {
     pub lease_registry: Arc<LeaseRegistry>,
     pub near: Option<Arc<NearCache>>,
     marks: Arc<Marks>,
+    new_loads: Arc<NewLoads>,
     recent_stores: Arc<RecentStores>,
     ledgers: Arc<LedgerCopies>,
 }
@@ -43,6 +45,7 @@ impl ProcessState {
             lease_registry: Arc::default(),
             near: is_cached.then(|| NearCache::new(settings)),
             marks: Arc::default(),
+            new_loads: Arc::default(),
             recent_stores: Arc::default(),
             ledgers: Arc::default(),
         }
@@ -55,6 +58,7 @@ pub struct Services {
     pub lease_registry: Arc<LeaseRegistry>,
     pub near: Option<Arc<NearCache>>,
     pub marks: Arc<Marks>,
+    pub new_loads: Arc<NewLoads>,
     pub limits: Limits,
     pub recent_stores: Arc<RecentStores>,
     pub equal_replies: EqualReplies,
@@ -64,12 +68,13 @@ pub struct Services {
 
 impl Services {
     pub fn new(router: Rc<Router>, process: ProcessState, limits: Limits) -> Rc<Self> {
-        let ProcessState { lease_registry, near, marks, recent_stores, ledgers } = process;
+        let ProcessState { lease_registry, near, marks, new_loads, recent_stores, ledgers } = process;
         Rc::new(Self {
             router,
             lease_registry,
             near,
             marks,
+            new_loads,
             limits,
             recent_stores,
             ledgers,
@@ -136,6 +141,10 @@ impl Tenant {
 
     pub fn near(&self) -> Option<&Arc<Scope>> {
         self.near.as_ref().filter(|scope| scope.is_usable())
+    }
+
+    pub fn end_new_load(&self, key: &[u8], has_value: bool) {
+        self.services.new_loads.end(self.identity().database, key, has_value);
     }
 
     fn all_pools(&self) -> impl Iterator<Item = &Rc<Pool>> {

@@ -5,6 +5,7 @@
 
 mod attempt;
 mod operation;
+mod requests;
 mod sequence;
 
 use std::rc::Rc;
@@ -101,6 +102,10 @@ impl Batch {
         self.operations.first().is_none_or(can_share) && self.size + size <= LARGEST_SHARED_REQUEST
     }
 
+    pub fn ends_with_a_read(&self) -> bool {
+        self.operations.last().is_some_and(Operation::is_read)
+    }
+
     pub fn has_slot(&self, slot: Option<u16>) -> bool {
         self.operations.iter().any(|operation| operation.slot == slot)
     }
@@ -160,6 +165,7 @@ impl Batch {
         Step { route: self.route, nature }
     }
 
+    /// What is not needed for a hit is boxed, since this future is made and moved for every batch.
     pub async fn finish(mut self: Box<Self>) -> Finished {
         let setting = &self.setting;
         let mut care = Care::default();
@@ -197,7 +203,8 @@ impl Batch {
         }
 
         let mut pieces = SmallVec::new();
-        let mut out = Outbox::with_capacity(count.min(4 * EXPECTED_COMMANDS) * EXPECTED_REPLY_SIZE);
+        let expected_size = count.min(4 * EXPECTED_COMMANDS) * EXPECTED_REPLY_SIZE;
+        let mut out = Outbox::reusing(&setting.client.context.spare_output, expected_size);
         for (position, operation) in operations.iter_mut().enumerate() {
             if Some(position) == first_held {
                 pieces.extend([Piece::Replies(std::mem::take(&mut out)), Piece::Hold(count - position)]);

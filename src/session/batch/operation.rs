@@ -3,16 +3,17 @@
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::Setting;
-use crate::backend::Call;
+use crate::backend::{Call, Task};
 use crate::command::{Command, Handling, Tally};
 use crate::metrics::Counter;
 use crate::patterns::upkeep::Placement;
-use crate::patterns::{Deferred, Delivery};
+use crate::patterns::{Answer, Deferred, Delivery, Follower, WaitOptions};
 use crate::read::{Query, Read, Stage};
 use crate::resp::{Encode, Frame, Outbox, Request};
 use crate::session::cluster::Scatter;
@@ -36,6 +37,14 @@ struct Begun {
     deferred: Option<Rc<Deferred>>,
 }
 
+/// The part that a `MEMOGET` has in `NewLoads`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LoadRole {
+    Undecided,
+    First,
+    Later,
+}
+
 pub struct Operation {
     command: Command,
     /// As in `Read`.
@@ -44,6 +53,7 @@ pub struct Operation {
     work: Work,
     call: Option<Box<Call>>,
     begun: Option<Box<Begun>>,
+    load_role: LoadRole,
 }
 
 impl Operation {
@@ -60,7 +70,7 @@ impl Operation {
             (None, Handling::Own(_) | Handling::Custom(_)) => Work::Own(request),
             (None, _) => Work::Write(request, None),
         };
-        Self { command, slot, change, work, call: None, begun: None }
+        Self { command, slot, change, work, call: None, begun: None, load_role: LoadRole::Undecided }
     }
 
     pub fn request(&self) -> &Request {
@@ -140,6 +150,43 @@ impl Operation {
         true
     }
 
+    /// Makes ready what it would add to a shared call. False if it cannot be part of one.
+    pub(super) fn prepare_task(&mut self, setting: &Setting) -> bool {
+        self.wanted_key().is_some() || self.form().is_shared() && self.prepare_call(setting) && self.task().is_some()
+    }
+
+    pub(super) fn task(&self) -> Option<Task<'_>> {
+        let of_call = || Some(Task::Call(self.call()?.operation()?, self.call()?));
+        self.wanted_key().map(Task::Read).or_else(of_call)
+    }
+
+    /// The key of an `MTGET` that needs no mtime, and so no call of its own.
+    fn wanted_key(&self) -> Option<&[u8]> {
+        let Work::Read(Read { query: Query::Modified { since, .. }, request, .. }, _) = &self.work else { return None };
+        (!since.needs_mtime() && self.begun.is_none()).then(|| request.args().at(1))
+    }
+
+    pub(super) fn expects_a_short_string(&self, setting: &Setting) -> bool {
+        self.wanted_key().is_some_and(|key| setting.tenant.guesses.expects_a_short_string(key))
+    }
+
+    /// For a `MEMOGET` that has found no value: the load that another client has just begun, if it may wait for that.
+    pub(super) fn follow_new_load(&mut self, setting: &Setting) -> Option<Follower> {
+        let Work::Read(Read { query: Query::Memo, stage: Stage::NeedsScript, request, .. }, _) = &self.work else {
+            return None;
+        };
+        if self.load_role != LoadRole::Undecided || self.begun.is_some() {
+            return None;
+        }
+        let Setting { client, tenant, .. } = setting;
+        let follower =
+            tenant.services.new_loads.follow(tenant.identity().database, request.args().at(1), Instant::now());
+        self.load_role = if follower.is_some() { LoadRole::Later } else { LoadRole::First };
+        let wait = WaitOptions::read(request.args().skip(2)).ok()?.wait(None);
+        // The load may be this connection's own, whose store would be stuck behind the wait.
+        follower.filter(|_| wait >= Follower::LONGEST_WAIT && !client.must_not_wait.get() && !client.leases.any())
+    }
+
     /// None for one of Redis's own commands.
     pub(super) fn call(&self) -> Option<&Call> {
         self.call.as_deref()
@@ -158,12 +205,15 @@ impl Operation {
     /// Gives it the reply to its call or request.
     pub(super) fn deliver(&mut self, setting: &Setting, reply: Frame) {
         self.call = None;
+        if self.load_role == LoadRole::First && !matches!(Answer::new(reply.clone()).status(), b"miss" | b"needs") {
+            setting.tenant.end_new_load(self.request().args().at(1), reply.kind() == b'$');
+        }
         match &mut self.work {
             _ if self.begun.is_some() => {}
             Work::Write(_, place) => return *place = Some(reply),
             Work::Read(read, _) if read.query.is_forwardable() => return read.stage = Stage::Answered(reply),
             Work::Read(read, _) => {
-                if read.complete_with(&reply) {
+                if read.complete_with(&reply, &setting.tenant.guesses) {
                     return;
                 }
                 // The pattern makes the same call, and takes this reply for it.

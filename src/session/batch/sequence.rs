@@ -1,20 +1,23 @@
 //! Making attempt after attempt, until every command of a batch is done.
 
+use std::rc::Rc;
+
 use futures_util::future::{join, join_all};
 use indexmap::IndexMap;
 
 use super::Setting;
-use super::attempt::{Attempt, Care, calls_of, hand_out, plan, script_of};
+use super::attempt::{Attempt, Care, plan};
 use super::operation::{Operation, pending, reads_of, settle};
-use crate::backend::{Call, Invocation};
+use super::requests::{Setback, calls_of, hand_out};
+use crate::backend::{Call, Invocation, Link, Readiness, Script};
 use crate::patterns::Caller;
-use crate::read::Reading;
+use crate::read::{Reading, Stage};
 use crate::resp::Frame;
 use crate::session::order::Plan;
 
 pub async fn run(setting: &Setting, operations: Vec<&mut Operation>, care: Care) {
     if setting.is_sharded() {
-        run_on_shards(setting, operations).await
+        Box::pin(run_on_shards(setting, operations)).await
     } else {
         run_on_one_link(setting, operations, care).await
     }
@@ -22,7 +25,8 @@ pub async fn run(setting: &Setting, operations: Vec<&mut Operation>, care: Care)
 
 async fn run_on_one_link(setting: &Setting, mut operations: Vec<&mut Operation>, mut care: Care) {
     while !operations.is_empty() {
-        match setting.pool.any_link().await {
+        follow_new_load(setting, &mut operations).await;
+        match link_of(setting).await {
             Err(error) => {
                 for operation in &mut operations {
                     operation.deliver(setting, error.clone());
@@ -30,13 +34,20 @@ async fn run_on_one_link(setting: &Setting, mut operations: Vec<&mut Operation>,
                 settle(&mut operations).await;
             }
             // This was the first contact with the back end.
-            Ok(_) if setting.is_sharded() => return run_in_slot(setting, operations).await,
+            Ok(_) if setting.is_sharded() => return Box::pin(run_in_slot(setting, operations)).await,
             Ok(link) => match Attempt::send(setting, &link, &mut operations, care) {
                 Some(attempt) => drop(attempt.finish(setting, &mut operations, &mut care).await),
-                None => run_first_alone(setting, &mut operations).await,
+                None => Box::pin(run_first_alone(setting, &mut operations)).await,
             },
         }
         operations.retain(|operation| !operation.is_done());
+    }
+}
+
+async fn link_of(setting: &Setting) -> Result<Rc<Link>, Frame> {
+    match setting.pool.readiness(0) {
+        Readiness::Ready(link) => Ok(link),
+        _ => Box::pin(setting.pool.any_link()).await,
     }
 }
 
@@ -63,6 +74,7 @@ async fn run_in_slot(setting: &Setting, mut operations: Vec<&mut Operation>) {
     // A call stops at the first command that needs the ledger. Offering it all the rest each time would be quadratic.
     let mut most_shared = operations.len();
     while !operations.is_empty() {
+        follow_new_load(setting, &mut operations).await;
         match plan(setting, &mut operations, care) {
             Plan::Alone => run_first_alone(setting, &mut operations).await,
             Plan::Send { requests, reads, .. } => match requests.first() {
@@ -94,12 +106,29 @@ async fn run_call(setting: &Setting, commands: &mut [&mut Operation], care: &mut
         }
     };
     let sent = calls.len();
-    hand_out(setting, &mut commands[..sent], reply, care);
+    match Setback::check(&reply, sent > 1) {
+        Err(refusal @ Setback::RefusedCall) => care.heed(refusal),
+        _ => hand_out(setting, &mut commands[..sent], &reply),
+    }
     settle(&mut commands[..sent]).await;
 }
 
 async fn invoke(setting: &Setting, calls: &[&Call]) -> Frame {
-    setting.pool.invoke(&Invocation { script: script_of(calls), calls }).await
+    let script = match calls {
+        [first, ..] if first.operation().is_none() => first.script(),
+        _ => Script::for_operations(calls.iter().filter_map(|call| call.operation())),
+    };
+    setting.pool.invoke(&Invocation { script, calls }).await
+}
+
+/// Only a command with none behind it is held up for that.
+async fn follow_new_load(setting: &Setting, operations: &mut [&mut Operation]) {
+    if let [only] = operations
+        && let Some(follower) = only.follow_new_load(setting)
+        && Box::pin(follower.finds_a_value()).await
+    {
+        reads_of([&mut **only]).into_iter().for_each(|read| read.stage = Stage::Unread);
+    }
 }
 
 async fn run_first_alone(setting: &Setting, operations: &mut [&mut Operation]) {

@@ -32,6 +32,10 @@ impl Form {
         matches!(self, Self::Read(_) | Self::Lookup)
     }
 
+    pub fn is_shared(self) -> bool {
+        self.sharing() == Some(Sharing::Shared)
+    }
+
     fn sharing(self) -> Option<Sharing> {
         if let Self::Read(sharing) | Self::Call(sharing) = self { Some(sharing) } else { None }
     }
@@ -99,9 +103,8 @@ impl Plan {
 }
 
 fn requests_of(forms: &[Form]) -> Vec<Range<usize>> {
-    let is_shared = |form: &Form| form.sharing() == Some(Sharing::Shared);
     let mut end = 0;
-    let runs = forms.chunk_by(|one, next| is_shared(one) && is_shared(next));
+    let runs = forms.chunk_by(|one, next| one.is_shared() && next.is_shared());
     runs.map(|run| {
         end += run.len();
         end - run.len()..end

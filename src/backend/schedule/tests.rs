@@ -1,0 +1,100 @@
+//! A schedule's replies, beside those of the same operations run one at a time.
+
+use std::collections::HashMap;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+
+use super::*;
+use crate::backend::Ledger;
+
+const OPERATIONS: &[Operation] = &[
+    Operation::Read,
+    Operation::Read,
+    Operation::ReadTimed,
+    Operation::MtSet,
+    Operation::MtSet,
+    Operation::MemoSet,
+    Operation::MemoGet,
+];
+
+#[derive(Clone, Copy, Debug)]
+struct Step {
+    operation: Operation,
+    key: u8,
+    /// What it stores, and that value's mtime. A lower one than the key's is refused.
+    version: u8,
+}
+
+/// A server that holds one version for each key.
+#[derive(Default)]
+struct Model(HashMap<u8, u8>);
+
+impl Model {
+    fn run(&mut self, Step { operation, key, version }: Step) -> Frame {
+        let held = self.0.get(&key).copied();
+        Frame::build(|out| match (operation, held) {
+            (Operation::MtSet, Some(held)) if held > version => out.error(b"refused"),
+            (Operation::MtSet | Operation::MemoSet, _) => {
+                self.0.insert(key, version);
+                out.bulk(&[version]);
+            }
+            (_, None) => out.simple(b"none"),
+            (Operation::ReadTimed, Some(held)) => {
+                out.array(4);
+                [&b"entry"[..], &[held], &[held]].iter().for_each(|word| out.bulk(word));
+                out.integer(0);
+            }
+            (_, Some(held)) => out.bulk(&[held]),
+        })
+    }
+}
+
+/// The version travels as a second key, so that the schedule's calls can be read back.
+fn call_of(step: Step) -> Call {
+    let mut call = Call::on(step.operation, &[step.key], &[], Ledger::Wanted);
+    call.key(&[step.version]);
+    call.stored = (step.operation == Operation::MtSet).then(|| vec![step.version].into());
+    call
+}
+
+fn steps_of(series: &Call) -> Vec<Step> {
+    let operation = series.operation().unwrap();
+    let words: Vec<u8> = Frame::split(series.key_list().to_vec().into()).map(|word| word.text()[0]).collect();
+    let width = if operation == Operation::Read { 1 } else { 2 };
+    words.chunks(width).map(|words| Step { operation, key: words[0], version: words[width - 1] }).collect()
+}
+
+proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn the_replies_are_those_of_one_order_that_keeps_each_clients_own(
+        clients in vec(vec((select(OPERATIONS), b'a'..b'e', b'0'..b'9'), 1..10), 1..8),
+    ) {
+        let mut schedule = Schedule::default();
+        let mut added = Vec::new();
+        for client in clients {
+            let steps: Vec<_> = client.into_iter().map(|(operation, key, version)| Step { operation, key, version }).collect();
+            let calls: Vec<_> = steps.iter().copied().map(call_of).collect();
+            let places = schedule.add(calls.iter().zip(&steps).map(|(call, step)| match step.operation {
+                Operation::Read => Task::Read(call.subject()),
+                operation => Task::Call(operation, call),
+            }));
+            let stage_of = |place: &Place| schedule.stages.iter().rposition(|stage| stage.first_series <= place.series);
+            prop_assert!(places.iter().map(stage_of).is_sorted());
+            added.extend(places.into_iter().zip(steps).map(|(place, step)| (stage_of(&place), place, step)));
+        }
+
+        let mut server = Model::default();
+        let replies: Vec<_> = schedule.calls().flat_map(steps_of).map(|step| server.run(step)).collect();
+        let layout = schedule.into_layout();
+        let mut one_at_a_time = Model::default();
+        added.sort_by_key(|&(stage, ..)| stage);
+        for (_, place, step) in added {
+            prop_assert_eq!(layout.reply(place, &replies), one_at_a_time.run(step), "{:?}", step);
+        }
+        prop_assert_eq!(server.0, one_at_a_time.0);
+    }
+}
