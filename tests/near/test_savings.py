@@ -1,5 +1,7 @@
 """What the near cache spares Redis, in each mode, and within what bounds."""
 
+import pytest
+
 from near.reads import every_reader, fills, heat, is_near_hit, lookups, near_hits
 from support.larder import Larder
 from support.redis_server import Redis
@@ -26,6 +28,16 @@ def test_one_ping_serves_a_whole_pipeline(near):
     near.direct("CONFIG", "RESETSTAT")
     assert a.pipeline(*[["MTGET", "k", 0], ["MEMOGET", "k"]] * 8) == ["v", ["hit", "v", None]] * 8
     assert near.backend.command_counts()["ping"] == 1
+
+
+@pytest.mark.parametrize("options", [[], ["TAG", "t"]], ids=["string", "entry"])
+def test_a_key_that_was_just_found_is_copied_without_a_look_at_its_type(near, options):
+    a = near.connect()
+    a("MEMOSET", "k-found", "*", "v", *options)
+    assert a("MEMOGET", "k-found") == ["hit", "v", None]
+    near.direct("CONFIG", "RESETSTAT")
+    assert heat(a, lambda: a("MEMOGET", "k-found")) == ["hit", "v", None]
+    assert "type" not in near.backend.command_counts()
 
 
 def test_keys_outside_the_prefix_are_forwarded(near):

@@ -71,7 +71,7 @@ proptest! {
 
     #[test]
     fn the_replies_are_those_of_one_order_that_keeps_each_clients_own(
-        clients in vec(vec((select(OPERATIONS), b'a'..b'e', b'0'..b'9'), 1..10), 1..8),
+        clients in vec(vec((select(OPERATIONS), b'a'..b'e', b'0'..=b'9'), 1..10), 1..8),
     ) {
         let mut schedule = Schedule::default();
         let mut added = Vec::new();
