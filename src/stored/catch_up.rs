@@ -1,6 +1,6 @@
 //! Bringing the ledger's copy up to date, with two plain commands.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -10,17 +10,37 @@ use crate::backend::layout::LEDGER;
 use crate::backend::{Link, PendingReply};
 use crate::resp::{Encode, Frame};
 
-const FACTS: [&[u8]; 6] = [b"epoch", b"floor", b"last", b"mark", b"run", b"promotion"];
+/// Printing a score is most of what a catch-up costs Redis 7.0 and older, so it asks for few. The floor is never above
+/// the mark, and the last two change only with the epoch.
+const FACTS: [&[u8]; 5] = [b"epoch", b"last", b"mark", b"run", b"promotion"];
+const CHANGING_FACTS: usize = 3;
+
+/// What a ledger must have been started on, as in `lua/lib/ledger.lua`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Server {
+    run: u64,
+    promotion: u64,
+}
+
+impl Server {
+    fn is_covered_by(self, ledger: Self) -> bool {
+        self.run == 0 || ledger.run == self.run && ledger.promotion >= self.promotion
+    }
+}
+
+/// The last epoch that was found to hold all of a server's invalidations.
+type Verified = Rc<Cell<Option<(Server, i64)>>>;
 
 /// One thread's way to a ledger's copy, for one user: Redis checks that user's rights at each catch-up.
 pub struct LedgerReader {
     pub copy: Arc<LedgerCopy>,
     latest: RefCell<Option<Rc<CatchUp>>>,
+    verified: Verified,
 }
 
 impl LedgerReader {
     pub fn new(copy: Arc<LedgerCopy>) -> Self {
-        Self { copy, latest: RefCell::default() }
+        Self { copy, latest: RefCell::default(), verified: Verified::default() }
     }
 
     /// A catch-up that Redis runs after all that has been written to `link`. All who ask before the link's next
@@ -28,23 +48,28 @@ impl LedgerReader {
     pub fn catch_up(&self, link: &Link) -> Rc<CatchUp> {
         let mut latest = self.latest.borrow_mut();
         latest.take_if(|latest| !link.is_still_last(&latest.replies));
-        latest.get_or_insert_with(|| Rc::new(CatchUp::send(self.copy.clone(), link))).clone()
+        latest.get_or_insert_with(|| Rc::new(CatchUp::send(self, link))).clone()
     }
 }
 
 pub struct CatchUp {
     copy: Arc<LedgerCopy>,
     wanted: Wanted,
-    /// The server's own, which the ledger's must match.
-    run: u64,
-    promotion: u64,
+    server: Server,
+    verified: Verified,
+    /// Given if it has asked only for the changing facts, which count only for this epoch.
+    expected_epoch: Option<i64>,
     replies: Rc<PendingReply>,
     outcome: OnceCell<Result<Position, Lag>>,
 }
 
 impl CatchUp {
-    fn send(copy: Arc<LedgerCopy>, link: &Link) -> Self {
+    fn send(reader: &LedgerReader, link: &Link) -> Self {
+        let (copy, verified) = (reader.copy.clone(), reader.verified.clone());
         let wanted = copy.wanted();
+        let server = Server { run: link.facts.run, promotion: link.facts.promotion };
+        let expected_epoch = (verified.get() == Some((server, wanted.epoch))).then_some(wanted.epoch);
+        let facts = &FACTS[..if expected_epoch.is_some() { CHANGING_FACTS } else { FACTS.len() }];
         let mut requests = Vec::with_capacity(256);
         requests.array(8);
         requests.bulk(b"ZRANGEBYSCORE");
@@ -55,12 +80,12 @@ impl CatchUp {
             requests.bulk(word.as_bytes());
         }
         requests.bulk_number(wanted.limit as i64);
-        requests.array(2 + FACTS.len());
-        for word in [b"ZMSCORE", LEDGER].into_iter().chain(FACTS) {
+        requests.array(2 + facts.len());
+        for word in [b"ZMSCORE", LEDGER].iter().chain(facts) {
             requests.bulk(word);
         }
         let replies = link.send_last(requests.into(), 2);
-        Self { copy, wanted, run: link.facts.run, promotion: link.facts.promotion, replies, outcome: OnceCell::new() }
+        Self { copy, wanted, server, verified, expected_epoch, replies, outcome: OnceCell::new() }
     }
 
     /// With `Ok`, the copy holds every stamp that was issued before the catch-up ran.
@@ -73,13 +98,17 @@ impl CatchUp {
         let mut replies = self.replies.take_frames();
         let page = replies.next().unwrap_or_default().ok().map_err(Lag::Refused)?;
         let mut facts = replies.next().unwrap_or_default().ok().map_err(Lag::Refused)?.children();
-        let [epoch, floor, last, mark, run, promotion] = FACTS.map(|_| score(&facts.take_one()));
-        // As in `lua/lib/ledger.lua`.
-        let is_outdated = self.run != 0 && (run as u64 != self.run || (promotion as u64) < self.promotion);
-        if epoch == 0 || is_outdated {
-            return Err(Lag::NoLedger);
-        }
-        self.copy.apply(self.wanted, &stamps_in(&page), Facts { epoch, last, oldest_birth: floor.max(mark) })
+        let [epoch, last, mark, run, promotion] = FACTS.map(|_| score(&facts.take_one()));
+        let started_on = Server { run: run as u64, promotion: promotion as u64 };
+        let trust = match self.expected_epoch {
+            _ if epoch == 0 => Err(Lag::NoLedger),
+            Some(expected) if expected != epoch => Err(Lag::Behind),
+            None if !self.server.is_covered_by(started_on) => Err(Lag::NoLedger),
+            _ => Ok((self.server, epoch)),
+        };
+        self.verified.set(trust.clone().ok());
+        trust?;
+        self.copy.apply(self.wanted, &stamps_in(&page), Facts { epoch, last, oldest_birth: mark })
     }
 }
 

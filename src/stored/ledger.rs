@@ -77,7 +77,7 @@ pub enum Lag {
 pub struct Facts {
     pub epoch: i64,
     pub last: i64,
-    /// The later of the floor and the mark.
+    /// The mark.
     pub oldest_birth: i64,
 }
 

@@ -52,6 +52,19 @@ def test_a_proxy_that_never_saw_the_old_server_revives_nothing_either(start, red
     assert_tagged_reload(client, "t")
 
 
+@pytest.mark.parametrize("near_cache", ["strict", "off"])
+def test_another_servers_keys_revive_nothing_when_restored_under_a_running_proxy(start, redis, near_cache):
+    other = start(Redis())
+    store_tagged(start(proxy_for(start, other).client()), "t")
+    client = start(proxy_for(start, redis, "--near-cache", near_cache).client())
+    store_tagged(client, "own")
+    for key in other("KEYS", "*"):
+        assert redis("RESTORE", key, 0, other("DUMP", key), "REPLACE") == "OK"
+    assert_tagged_reload(client, "t")
+    assert_tagged_reload(client, "own")
+    store_tagged(client, "later")
+
+
 def test_a_server_that_was_a_replica_for_a_while_revives_nothing(start, redis):
     """It keeps its run id, and gets back its own ledger without the last invalidation."""
     other = start(Redis(f"replicaof {HOST} {redis.port}"))
