@@ -42,6 +42,24 @@ impl From<Operation> for Code {
     }
 }
 
+/// What a shared call must know of an operation, to answer others by it.
+#[derive(Clone)]
+pub enum Intent {
+    /// An `Operation::MtSet` of this value.
+    Store(Bytes),
+    /// An `Operation::MemoGet`.
+    Look(LookTerms),
+    Other,
+}
+
+/// The arguments that a look's reply depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LookTerms {
+    pub lease_millis: i64,
+    pub horizon_millis: i64,
+    pub loads: bool,
+}
+
 /// How a request names its script.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Naming {
@@ -93,8 +111,7 @@ pub struct Call {
     pub ledger: Ledger,
     /// Tags whose stamps the script is sure to need, packed.
     pub tags: Bytes,
-    /// The value that an `Operation::MtSet` stores.
-    pub stored: Option<Bytes>,
+    pub intent: Intent,
     /// False for a script that must have no side effects.
     pub may_start_ledger: bool,
     keys: Encoded,
@@ -111,7 +128,7 @@ impl Call {
             slot,
             ledger,
             tags: Bytes::new(),
-            stored: None,
+            intent: Intent::Other,
             may_start_ledger: true,
             keys,
             args: Encoded::default(),

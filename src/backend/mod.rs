@@ -46,7 +46,7 @@ use std::time::{Duration, Instant};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::watch;
 
-pub use call::{Call, Code, Invocation, Ledger, Naming};
+pub use call::{Call, Code, Intent, Invocation, Ledger, LookTerms, Naming};
 pub use client_scripts::ClientScript;
 pub use connection::{Stream, auth_request, refusal_of_auth};
 pub use handshake::Identity;

@@ -11,7 +11,7 @@ use super::shared::waiters::{Awaited, Subject};
 use super::tags::Tags;
 use super::{Answer, COMPANIONS, Caller, Result, Token, WaitOptions, digest, millis};
 use crate::backend::layout::{Companion, companion};
-use crate::backend::{Call, Code, Ledger, Operation, script};
+use crate::backend::{Call, Code, Intent, Ledger, LookTerms, Operation, script};
 use crate::config::KeyRule;
 use crate::metrics::{Counter, Outcome};
 use crate::resp::{Args, Encode, Outbox, Protocol, Request};
@@ -84,8 +84,10 @@ impl<'a> MemoGet<'a> {
     /// One look, which takes the lease if that is free.
     pub fn call(&self) -> Call {
         let mut call = Call::on(Operation::MemoGet, self.key, COMPANIONS, Ledger::Wanted);
-        call.random("id").number("length", millis(self.lease)).flag("loads", self.loads);
-        call.number("horizon", millis(self.horizon));
+        let terms =
+            LookTerms { lease_millis: millis(self.lease), horizon_millis: millis(self.horizon), loads: self.loads };
+        call.random("id").number("length", terms.lease_millis).flag("loads", terms.loads);
+        call.number("horizon", terms.horizon_millis).intent = Intent::Look(terms);
         call
     }
 

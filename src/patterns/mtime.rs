@@ -4,7 +4,7 @@ use super::shared::arguments::{Expiry, Options, invalid};
 use super::tags::Tags;
 use super::{Answer, COMPANIONS, Caller, Result, digest};
 use crate::backend::layout::{Companion, slot_of};
-use crate::backend::{Call, Ledger, Operation};
+use crate::backend::{Call, Intent, Ledger, Operation};
 use crate::config::KeyRule;
 use crate::metrics::Outcome;
 use crate::resp::{Args, Encode, Outbox, Protocol, Request};
@@ -135,7 +135,7 @@ pub async fn set(caller: &Caller, request: &Request, rule: Option<&KeyRule>, out
     call.value("tags", &tags).tags = tags.clone();
     call.text("given", given.map(|given| given.stored()).as_ref().map_or(&b"*"[..], |stored| stored));
     call.text("digest", is_plain.then(|| digest(&value)).as_ref().map_or(&[][..], |digest| digest));
-    call.stored = Some(value);
+    call.intent = Intent::Store(value);
     let mut answer = caller.run(&call).await?;
     match answer.status() {
         b"hit" if with_mtime => write_mtime(Mtime::from_stored(answer.rest.take_one().text()), caller.protocol, out),

@@ -1,6 +1,6 @@
 """Clients whose requests arrive together share a script's call, and each still gets what it would alone."""
 
-import select
+import selectors
 
 import pytest
 
@@ -100,6 +100,19 @@ def test_one_of_many_who_miss_together_gets_the_lease(start):
     assert len({stamp for _, stamp in replies}) == 10
 
 
+def test_one_look_at_a_stale_key_answers_for_a_whole_pipeline(start):
+    redis = start(Redis())
+    _, [client] = clients_of(start, redis, 1)
+    client("MEMOSET", "k", "*", "old", "PX", 1, "STALE", "1h")
+    wait_until(lambda: "stale" in str(client("LARDER", "EXPLAIN", "k")), "it is stale")
+    redis("CONFIG", "RESETSTAT")
+    first, *others, _ = client.pipeline(*[["MEMOGET", "k"]] * 10, ["INVALIDATE", "t"])
+    assert others == [["stale", "old", None]] * 9
+    assert redis.command_counts()["hmget"] == 1
+    assert first[:2] == ["stale", "old"]
+    assert client("MEMOSET", "k", first[2], "new") == 1
+
+
 @pytest.mark.parametrize("ending", ["stores", "gives up"])
 def test_those_who_miss_just_behind_another_get_its_value_or_its_lease(start, ending):
     larder, clients = clients_of(start, start(Redis()), 5)
@@ -114,8 +127,10 @@ def test_those_who_miss_just_behind_another_get_its_value_or_its_lease(start, en
 
 def take_lease_holder(clients):
     """Removes the one client that has been answered, and gives it with its token."""
-    [socket], _, _ = select.select([client.socket for client in clients], [], [], 10)
-    [holder] = [client for client in clients if client.socket is socket]
+    with selectors.DefaultSelector() as selector:
+        for client in clients:
+            selector.register(client.socket, selectors.EVENT_READ, client)
+        [holder] = [key.data for key, _ in selector.select(10)]
     clients.remove(holder)
     status, _, token = holder.read()
     assert status == "miss"

@@ -3,16 +3,18 @@
 //! A series of one operation costs Redis less than the same number apart, so operations of one kind are put together,
 //! as far as each client's order allows. Reads and `MTSET`s are of one kind: nothing can come between the steps of a
 //! script, so the reads can all run first, once for each key. A read that was meant to follow a store of its key is then
-//! answered with the value that was stored.
+//! answered with the value that was stored. In the same way, one `MEMOGET` of a key answers for those that follow it.
 
-use std::cell::OnceCell;
+mod layout;
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::{Call, Operation};
-use crate::resp::{Encode, Frame};
+pub use layout::{Layout, Place};
+
+use super::{Call, Intent, LookTerms, Operation};
+use layout::{Behind, Store};
 
 /// The series of a stage that reads and stores values, in the order in which they run.
 const ON_VALUES: &[Operation] = &[Operation::Read, Operation::ReadTimed, Operation::MtSet];
@@ -26,30 +28,14 @@ pub enum Task<'a> {
     Call(Operation, &'a Call),
 }
 
-/// Where an operation's reply is.
-#[derive(Clone, Copy, Debug)]
-pub struct Place {
-    series: usize,
-    position: usize,
-    /// For a read, the latest store of its key that was meant to come before it.
-    store: Option<usize>,
-}
-
-/// An `MTSET`.
-struct Store {
-    /// Its `store` is the one before it, of the same key.
-    place: Place,
-    value: Bytes,
-    /// What a read would give after it, without and with the mtime.
-    as_read: [OnceCell<Frame>; 2],
-}
-
 /// What a stage does with one key.
 #[derive(Default)]
 struct Uses {
     /// The positions of its reads, without and with the mtime.
     reads: [Option<usize>; 2],
     store: Option<usize>,
+    /// The position of its latest `MEMOGET` that is sent.
+    look: Option<(usize, LookTerms)>,
 }
 
 /// Operations that take effect in the order in which they were added.
@@ -94,29 +80,47 @@ impl Schedule {
     }
 
     fn append(&mut self, stage: usize, series: usize, task: Task<'_>) -> Place {
-        let mut place = Place { series, position: self.series[series].operations(), store: None };
-        let (key, with_mtime) = match task {
-            Task::Read(key) => (key, false),
-            Task::Call(Operation::ReadTimed, call) => (call.subject(), true),
-            Task::Call(_, call) => {
-                if let Some(value) = &call.stored {
-                    let number = self.stores.len();
-                    place.store = self.uses_of(stage, call.subject()).store.replace(number);
-                    self.stores.push(Store { place, value: value.clone(), as_read: Default::default() });
-                }
-                self.series[series].append(call);
-                return Place { store: None, ..place };
-            }
+        let next = Place { series, position: self.series[series].operations(), behind: Behind::Nothing };
+        let place = match task {
+            Task::Read(key) => self.place_read(stage, key, false, next),
+            Task::Call(Operation::ReadTimed, call) => self.place_read(stage, call.subject(), true, next),
+            Task::Call(_, call) => match &call.intent {
+                Intent::Store(value) => self.place_store(stage, call.subject(), value, next),
+                Intent::Look(terms) => self.place_look(stage, call.subject(), *terms, next),
+                Intent::Other => next,
+            },
         };
-        let uses = self.uses_of(stage, key);
-        let position = *uses.reads[usize::from(with_mtime)].get_or_insert(place.position);
-        let store = uses.store;
         match task {
-            _ if position != place.position => {}
+            _ if place.position != next.position => {}
             Task::Read(key) => self.series[series].append_key(key),
             Task::Call(_, call) => self.series[series].append(call),
         }
-        Place { series, position, store }
+        place
+    }
+
+    fn place_read(&mut self, stage: usize, key: &[u8], with_mtime: bool, next: Place) -> Place {
+        let uses = self.uses_of(stage, key);
+        let position = *uses.reads[usize::from(with_mtime)].get_or_insert(next.position);
+        Place { position, behind: uses.store.map_or(Behind::Nothing, Behind::Store), ..next }
+    }
+
+    fn place_store(&mut self, stage: usize, key: &[u8], value: &Bytes, next: Place) -> Place {
+        let number = self.stores.len();
+        let behind = self.uses_of(stage, key).store.replace(number).map_or(Behind::Nothing, Behind::Store);
+        self.stores.push(Store::new(Place { behind, ..next }, value.clone()));
+        next
+    }
+
+    fn place_look(&mut self, stage: usize, key: &[u8], terms: LookTerms, next: Place) -> Place {
+        match &mut self.uses_of(stage, key).look {
+            Some((position, latest)) if *latest == terms => {
+                Place { position: *position, behind: Behind::Look { lease_millis: terms.lease_millis }, ..next }
+            }
+            latest => {
+                *latest = Some((next.position, terms));
+                next
+            }
+        }
     }
 
     fn uses_of(&mut self, stage: usize, key: &[u8]) -> &mut Uses {
@@ -142,54 +146,7 @@ impl Schedule {
 
     /// Keeps only what it takes to sort the replies.
     pub fn into_layout(self) -> Layout {
-        let mut operations = 0;
-        let start_of = |series: &Call| {
-            operations += series.operations();
-            operations - series.operations()
-        };
-        Layout { starts: self.series.iter().map(start_of).collect(), stores: self.stores, operations }
-    }
-}
-
-#[derive(Default)]
-pub struct Layout {
-    /// Of each series, among the call's replies.
-    starts: Vec<usize>,
-    stores: Vec<Store>,
-    pub operations: usize,
-}
-
-impl Layout {
-    /// The reply of the task at `place`, given those of the call's operations.
-    pub fn reply(&self, place: Place, replies: &[Frame]) -> Frame {
-        let reply_at = |place: Place| &replies[self.starts[place.series] + place.position];
-        let mut earlier = place.store;
-        while let Some(store) = earlier.map(|number| &self.stores[number]) {
-            let mtime = reply_at(store.place);
-            // Any other reply says that it left the key as it was.
-            if mtime.kind() == b'$' {
-                let with_mtime = place.series + 1 == store.place.series;
-                let read = || store.read(Some(mtime).filter(|_| with_mtime));
-                return store.as_read[usize::from(with_mtime)].get_or_init(read).clone();
-            }
-            earlier = store.place.store;
-        }
-        reply_at(place).clone()
-    }
-}
-
-impl Store {
-    /// As `lua/operations/read.lua` would put it, or with an mtime `read_timed.lua`.
-    fn read(&self, mtime: Option<&Frame>) -> Frame {
-        Frame::build(|out| {
-            out.reserve(self.value.len() + 96);
-            let Some(mtime) = mtime else { return out.bulk(&self.value) };
-            out.array(4);
-            out.bulk(b"entry");
-            out.bulk(&self.value);
-            out.raw(&mtime.0);
-            out.integer(0);
-        })
+        Layout::new(self.series.iter().map(Call::operations), self.stores)
     }
 }
 

@@ -8,6 +8,7 @@ use proptest::sample::select;
 
 use super::*;
 use crate::backend::Ledger;
+use crate::resp::{Encode, Frame};
 
 const OPERATIONS: &[Operation] = &[
     Operation::Read,
@@ -16,6 +17,7 @@ const OPERATIONS: &[Operation] = &[
     Operation::MtSet,
     Operation::MtSet,
     Operation::MemoSet,
+    Operation::MemoGet,
     Operation::MemoGet,
 ];
 
@@ -27,18 +29,30 @@ struct Step {
     version: u8,
 }
 
-/// A server that holds one version for each key.
-#[derive(Default)]
-struct Model(HashMap<u8, u8>);
+/// A look takes no lease, or one of two lengths.
+fn terms_of(version: u8) -> LookTerms {
+    LookTerms { lease_millis: (version % 3).into(), horizon_millis: 0, loads: false }
+}
+
+/// A server that holds one version for each key. An odd one is stale.
+#[derive(Debug, Default, PartialEq)]
+struct Model {
+    versions: HashMap<u8, u8>,
+    leases: HashMap<u8, i64>,
+}
 
 impl Model {
     fn run(&mut self, Step { operation, key, version }: Step) -> Frame {
-        let held = self.0.get(&key).copied();
+        let held = self.versions.get(&key).copied();
         Frame::build(|out| match (operation, held) {
             (Operation::MtSet, Some(held)) if held > version => out.error(b"refused"),
             (Operation::MtSet | Operation::MemoSet, _) => {
-                self.0.insert(key, version);
+                self.versions.insert(key, version);
+                self.leases.remove(&key);
                 out.bulk(&[version]);
+            }
+            (Operation::MemoGet, held) if held.is_none_or(|held| held % 2 == 1) => {
+                self.look(key, held, terms_of(version).lease_millis, out);
             }
             (_, None) => out.simple(b"none"),
             (Operation::ReadTimed, Some(held)) => {
@@ -49,13 +63,37 @@ impl Model {
             (_, Some(held)) => out.bulk(&[held]),
         })
     }
+
+    fn look(&mut self, key: u8, stale: Option<u8>, lease_millis: i64, out: &mut impl Encode) {
+        let left = self.leases.get(&key).copied();
+        let is_granted = left.is_none() && lease_millis > 0;
+        if is_granted {
+            self.leases.insert(key, lease_millis);
+        }
+        out.array(1 + usize::from(stale.is_some() || left.is_some()));
+        match (stale, left) {
+            (Some(value), _) => {
+                out.bulk(if is_granted { b"refresh" } else { b"stale" });
+                out.bulk(&[value]);
+            }
+            (None, Some(left)) => {
+                out.bulk(b"busy");
+                out.integer(left);
+            }
+            (None, None) => out.bulk(if is_granted { b"miss" } else { b"free" }),
+        }
+    }
 }
 
 /// The version travels as a second key, so that the schedule's calls can be read back.
 fn call_of(step: Step) -> Call {
     let mut call = Call::on(step.operation, &[step.key], &[], Ledger::Wanted);
     call.key(&[step.version]);
-    call.stored = (step.operation == Operation::MtSet).then(|| vec![step.version].into());
+    call.intent = match step.operation {
+        Operation::MtSet => Intent::Store(vec![step.version].into()),
+        Operation::MemoGet => Intent::Look(terms_of(step.version)),
+        _ => Intent::Other,
+    };
     call
 }
 
@@ -95,6 +133,6 @@ proptest! {
         for (_, place, step) in added {
             prop_assert_eq!(layout.reply(place, &replies), one_at_a_time.run(step), "{:?}", step);
         }
-        prop_assert_eq!(server.0, one_at_a_time.0);
+        prop_assert_eq!(server, one_at_a_time);
     }
 }
