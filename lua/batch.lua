@@ -1,14 +1,14 @@
 -- Runs operations of lua/operations/ one after another, so that they share one call, one look at the
 -- clock and one at the ledger. Each module says how many keys and arguments its `run` takes. It may also
--- have `run_many`, which answers the easy ones of a series with fewer calls, and tells whether that was
--- all. `run` gets the rest, and so also meets any error that stopped `run_many`.
+-- have `run_many`, for a series of at least `many`. That answers the easy ones with fewer calls, and tells
+-- whether that was all. `run` gets the rest, and so also meets any error that stopped `run_many`.
 -- KEYS   each operation's keys, [ledger]
 -- ARGV   random, ledger source, then for each series of one operation: its name, its length, and the
 --        arguments of each
 -- Reply  the operation's own, or with several a list of theirs
 local first, last = require(ARGV[3]), #ARGV
 local is_alone = ARGV[4] == '1' and last == 4 + first.arguments
-if is_alone and not first.run_many then
+if is_alone and first.many ~= 1 then
   return first.run(1, unpack(ARGV, 5))
 end
 
@@ -19,7 +19,7 @@ while argument_at <= last do
   local run, keys, arguments = operation.run, operation.keys, operation.arguments
   argument_at = argument_at + 2
   local is_answered = false
-  if operation.run_many then
+  if operation.many and length >= operation.many then
     local ran, has_all = pcall(operation.run_many, replies, answered, length, key_at, argument_at)
     is_answered = ran and has_all
   end

@@ -58,4 +58,9 @@ local function run(at, id, length, loads, horizon)
   return { 'miss', '', token }
 end
 
-return { keys = 4, arguments = 4, run = run }
+local function run_many(...)
+  return string.find(ARGV[2], '^r') and require("lib.answer_hits")(...)
+end
+
+-- A short series is mostly of keys that have just missed. A long one has a pipeline's hits among them.
+return { keys = 4, arguments = 4, run = run, many = 6, run_many = run_many }

@@ -12,4 +12,4 @@ local function run_many(...)
   return require("lib.set_strings")(...)
 end
 
-return { keys = 4, arguments = 7, run = run, run_many = run_many }
+return { keys = 4, arguments = 7, run = run, many = 1, run_many = run_many }

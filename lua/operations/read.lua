@@ -24,4 +24,4 @@ local function run_many(replies, answered, length, at)
   return are_all
 end
 
-return { keys = 1, arguments = 0, run = run, run_many = run_many }
+return { keys = 1, arguments = 0, run = run, many = 2, run_many = run_many }

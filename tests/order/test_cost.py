@@ -2,6 +2,7 @@
 
 import pytest
 
+from contract.steps import MISS, hit
 from support.cluster import Cluster
 from support.larder import Larder
 from support.redis_server import Redis
@@ -47,6 +48,23 @@ def test_a_hit_needs_no_script(start):
     assert a.pipeline(["MTGET", "plain", 1], ["MTGET", "tagged", 1], ["MTGET", "absent", 1]) == [None] * 3
     assert a("BUCKETGET", "s", 0, 10, "10s") == ["hit", [], []]
     assert redis.script_calls() == before
+
+
+def test_hits_before_a_write_are_judged_together_and_the_rest_one_by_one(start):
+    redis = start(Redis())
+    client = start(start(Larder("--threads", 1, backend=redis)).client())
+    tagged = [f"tagged:{n}" for n in range(20)]
+    client.pipeline(*[["MEMOSET", key, "*", key, "TAG", key, "TAG", "all"] for key in [*tagged, "invalid"]])
+    client.pipeline(["SET", "string", "s"], ["HSET", "hash", "value", "h"], ["RPUSH", "list", "l"])
+    client("MEMOSET", "untagged", "*", "u", "EX", 100, "STALE", "1h")
+    client("INVALIDATE", "invalid")
+    redis("CONFIG", "RESETSTAT")
+    keys = ["hash", "invalid", *tagged, "absent", "string", "untagged", "list"]
+    *replies, _ = client.pipeline(*[["MEMOGET", key] for key in keys], ["INVALIDATE", "all"])
+    wrong_type = error("WRONGTYPE")
+    assert replies == [wrong_type, MISS, *map(hit, tagged), MISS, hit("s"), hit("u"), wrong_type]
+    counts = redis.command_counts()
+    assert (counts["type"], counts["zmscore"]) == (4, 3)
 
 
 def test_tagged_entries_are_judged_after_more_invalidations_than_one_catch_up_reads(start):

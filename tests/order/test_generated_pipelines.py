@@ -154,3 +154,33 @@ def test_on_a_cluster_whose_slots_keep_moving(start):
         chance.choice(cluster.nodes)("SCRIPT", "FLUSH")
 
     compare(start, cluster, disturb)
+
+
+def cache_aside(seed, prefix):
+    """Long runs of MEMOGET, on keys of every kind, with a write now and then."""
+    chance = random.Random(seed)
+
+    def command():
+        key, tag = f"{prefix}{seed}:{chance.randrange(10)}", f"{prefix}{seed}:{chance.randrange(3)}"
+        store = ["MEMOSET", key, "*", chance.randrange(1000)]
+        writes = [
+            store,
+            [*store, "TAG", tag],
+            [*store, "TAG", key, "TAG", tag],
+            [*store, "EX", 99, "STALE", "1m"],
+            ["INVALIDATE", tag],
+            ["HSET", key, "f", 1],
+        ]
+        look = ["MEMOGET", key, "WAIT", 0, "LEASE", chance.choice(["1m", "1m", "2m"])]
+        return chance.choice(writes[: 5 + seed % 2]), look
+
+    return [command()[position > 12 and chance.random() > 0.06] for position in range(120)]
+
+
+def test_for_long_runs_of_looks(start):
+    larder = start(Larder(backend=start(Redis())))
+    piped, single = start(larder.client()), start(larder.client())
+    for seed in range(ROUNDS):
+        commands = cache_aside(seed, "piped")
+        got = [comparable(*pair) for pair in zip(commands, piped.pipeline(*commands), strict=True)]
+        assert got == [comparable(command, single(*command)) for command in cache_aside(seed, "single")], seed
