@@ -123,6 +123,7 @@ def test_those_who_miss_just_behind_another_get_its_value_or_its_lease(start, en
     holder, token = take_lease_holder(clients)
     assert holder("MEMOSET", "k", token, "v") == 1
     assert [client.read() for client in clients] == [["hit", "v", None]] * len(clients)
+    assert int(larder.info()["loads_avoided"]) == len(clients)
 
 
 def take_lease_holder(clients):

@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
+use crate::metrics::{Counter, Recorder, Timer};
+
 /// For how long a load counts as new.
 const MOMENT: Duration = Duration::from_millis(5);
 /// A load that has to share its place is forgotten, which costs its followers a script each.
@@ -36,15 +38,21 @@ impl Default for NewLoads {
 /// A claim on the end of another reader's load.
 pub struct Follower {
     stored: oneshot::Receiver<()>,
+    since: Instant,
     until: Instant,
 }
 
 impl Follower {
     pub const LONGEST_WAIT: Duration = MOMENT;
 
-    /// False if the load came to nothing, or is no longer new.
-    pub async fn finds_a_value(self) -> bool {
-        matches!(tokio::time::timeout_at(self.until.into(), self.stored).await, Ok(Ok(())))
+    /// False if the load came to nothing, or is no longer new. The wait that follows is then the one that is counted.
+    pub async fn finds_a_value(self, recorder: &Recorder) -> bool {
+        let is_stored = matches!(tokio::time::timeout_at(self.until.into(), self.stored).await, Ok(Ok(())));
+        if is_stored {
+            recorder.add(Counter::LoadsAvoided, 1);
+            recorder.latency(Timer::Wait, self.since.elapsed(), 1);
+        }
+        is_stored
     }
 }
 
@@ -58,7 +66,7 @@ impl NewLoads {
         };
         let (sender, stored) = oneshot::channel();
         load.followers.push(sender);
-        Some(Follower { stored, until: load.began + MOMENT })
+        Some(Follower { stored, since: now, until: load.began + MOMENT })
     }
 
     pub fn end(&self, database: u32, key: &[u8], has_value: bool) {
@@ -77,10 +85,13 @@ impl NewLoads {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::metrics::Metrics;
 
     #[tokio::test]
     async fn later_readers_hear_how_the_first_ones_load_ended() {
         let loads = NewLoads::default();
+        let metrics = Metrics::new(true, 0);
+        let recorder = metrics.recorder();
         let now = Instant::now();
         for has_value in [true, false] {
             assert!(loads.follow(0, b"k", now).is_none());
@@ -89,17 +100,19 @@ mod tests {
             loads.end(0, b"other", !has_value);
             loads.end(0, b"k", has_value);
             for follower in followers {
-                assert_eq!(follower.finds_a_value().await, has_value);
+                assert_eq!(follower.finds_a_value(&recorder).await, has_value);
             }
         }
+        assert_eq!(metrics.snapshot().counter(Counter::LoadsAvoided), 2);
     }
 
     #[tokio::test]
     async fn a_load_that_never_ends_is_followed_only_while_it_is_new() {
         let loads = NewLoads::default();
+        let recorder = Metrics::new(true, 0).recorder();
         let now = Instant::now();
         assert!(loads.follow(0, b"k", now).is_none());
-        assert!(!loads.follow(0, b"k", now + MOMENT / 2).unwrap().finds_a_value().await);
+        assert!(!loads.follow(0, b"k", now + MOMENT / 2).unwrap().finds_a_value(&recorder).await);
         assert!(loads.follow(0, b"k", now + MOMENT).is_none());
     }
 }

@@ -125,7 +125,7 @@ async fn invoke(setting: &Setting, calls: &[&Call]) -> Frame {
 async fn follow_new_load(setting: &Setting, operations: &mut [&mut Operation]) {
     if let [only] = operations
         && let Some(follower) = only.follow_new_load(setting)
-        && Box::pin(follower.finds_a_value()).await
+        && Box::pin(follower.finds_a_value(&setting.pool.router.recorder)).await
     {
         reads_of([&mut **only]).into_iter().for_each(|read| read.stage = Stage::Unread);
     }
