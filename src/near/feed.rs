@@ -58,6 +58,13 @@ pub struct OpenCheck {
     pub needs: Needs,
 }
 
+impl OpenCheck {
+    /// Roughly: the feed may hold it too.
+    pub fn waiting_batches(&self) -> usize {
+        Arc::strong_count(&self.check) - 1
+    }
+}
+
 impl Drop for OpenCheck {
     fn drop(&mut self) {
         let _ = self.check.outcome.set(None);

@@ -41,6 +41,9 @@ pub async fn serve(scope: Weak<Scope>, router: Rc<Router>, budget: Rc<Budget>, p
     };
     let pace = Pace::new();
     while let Some(scope) = scope.upgrade() {
+        if (1..pace.keys_per_round()).contains(&lock(&scope.wanted).len()) {
+            tracker.rhythm.next_check(Moment::now()).await;
+        }
         let round = Round { scope: &scope, tracker: &tracker, budget: &budget, pace: &pace };
         let by_node = round.take_wanted();
         if by_node.is_empty() {

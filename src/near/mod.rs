@@ -13,6 +13,7 @@ mod feed;
 mod fill;
 mod pace;
 mod proof;
+mod rhythm;
 mod scope;
 mod table;
 mod tracker;

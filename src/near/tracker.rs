@@ -11,6 +11,7 @@ use futures_util::stream::FuturesUnordered;
 
 use super::admission::Ending;
 use super::feed::{Feed, Needs, OpenCheck, Shown};
+use super::rhythm::Rhythm;
 use super::table::Key;
 use super::{Kind, Moment, NearCache, Scope};
 use crate::backend::{Expect, Link, Listener, Node, Pool, Purpose, Router, layout};
@@ -26,6 +27,7 @@ pub struct Tracking {
     pub link: Rc<Link>,
     pub feed: Arc<Feed>,
     ledger: LedgerReader,
+    rhythm: Rc<Rhythm>,
     /// What the node said of the Cluster's slots before anything was read from it.
     slots: Option<Frame>,
 }
@@ -34,6 +36,7 @@ pub struct Tracker {
     pub pool: Rc<Pool>,
     cache: Arc<NearCache>,
     scope: u64,
+    pub rhythm: Rc<Rhythm>,
     trackings: RefCell<Vec<Rc<Tracking>>>,
     /// The keys that are being read, and whether a notice has come for each: it may be newer than the reply.
     pub filling: RefCell<HashMap<Box<[u8]>, bool>>,
@@ -47,6 +50,7 @@ impl Tracker {
                 pool: Pool::new(router, scope.identity.clone(), Protocol::Resp3, purpose),
                 cache: scope.cache.clone(),
                 scope: scope.id,
+                rhythm: Rc::default(),
                 trackings: RefCell::default(),
                 filling: RefCell::default(),
             }
@@ -64,7 +68,8 @@ impl Tracker {
             slots = link.ask(&CLUSTER_SLOTS).await.ok().ok();
         }
         let feed = Arc::new(Feed::new(is_cluster, !is_cluster || slots.is_some()));
-        let tracking = Rc::new(Tracking { link, feed, ledger: LedgerReader::new(scope.ledger.clone()), slots });
+        let ledger = LedgerReader::new(scope.ledger.clone());
+        let tracking = Rc::new(Tracking { link, feed, ledger, rhythm: self.rhythm.clone(), slots });
         self.trackings.borrow_mut().push(tracking.clone());
         tokio::task::spawn_local(tracking.clone().send_checks());
         Ok(tracking)
@@ -147,6 +152,7 @@ impl Tracking {
     }
 
     async fn run(&self, check: OpenCheck, left: Moment) {
+        self.rhythm.note_check(check.waiting_batches(), left);
         if let Some(shown) = self.show(&check.needs).await {
             self.feed.pass(check, left, shown);
         }

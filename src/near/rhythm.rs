@@ -1,0 +1,62 @@
+//! Letting fills leave with a check.
+//!
+//! A write of its own costs the proxy and Redis more than the few fills in it do. While many clients keep checks
+//! coming, the next one is near, so fills wait for it.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::Moment;
+
+/// How many batches must have waited for the last check.
+const BUSY_FROM: usize = 4;
+const LONGEST_PAUSE: Duration = Duration::from_millis(1);
+
+#[derive(Default)]
+pub struct Rhythm {
+    busy_until: Cell<Moment>,
+    check_leaves: Notify,
+}
+
+impl Rhythm {
+    /// Call before the check is written, so that those who are woken come before the link's write.
+    pub fn note_check(&self, waiting_batches: usize, now: Moment) {
+        self.busy_until.set(if waiting_batches >= BUSY_FROM { now.plus(LONGEST_PAUSE) } else { now });
+        self.check_leaves.notify_waiters();
+    }
+
+    /// Ends at once if no check is to be expected.
+    pub async fn next_check(&self, now: Moment) {
+        if now < self.busy_until.get() {
+            let _ = tokio::time::timeout(LONGEST_PAUSE, self.check_leaves.notified()).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn fills_wait_only_just_after_a_busy_check_and_only_until_the_next() {
+        let (rhythm, now) = (Rhythm::default(), Moment::now());
+        rhythm.note_check(BUSY_FROM - 1, now);
+        assert!(rhythm.next_check(now).now_or_never().is_some());
+
+        rhythm.note_check(BUSY_FROM, now);
+        assert!(rhythm.next_check(now.plus(LONGEST_PAUSE)).now_or_never().is_some());
+        let mut waiting = pin!(rhythm.next_check(now));
+        assert!(waiting.as_mut().now_or_never().is_none());
+        rhythm.note_check(BUSY_FROM, now);
+        assert!(waiting.now_or_never().is_some());
+
+        let without_a_check = tokio::time::timeout(Duration::from_secs(10), rhythm.next_check(now));
+        assert!(without_a_check.await.is_ok());
+    }
+}
