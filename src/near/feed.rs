@@ -56,13 +56,8 @@ impl Check {
 pub struct OpenCheck {
     check: Arc<Check>,
     pub needs: Needs,
-}
-
-impl OpenCheck {
-    /// Roughly: the feed may hold it too.
-    pub fn waiting_batches(&self) -> usize {
-        Arc::strong_count(&self.check) - 1
-    }
+    /// How many batches have asked for it.
+    pub askers: usize,
 }
 
 impl Drop for OpenCheck {
@@ -96,6 +91,7 @@ impl State {
         next.needs.slots.extend(needs.slots);
         next.needs.all_slots |= needs.all_slots;
         next.needs.ledger |= needs.ledger;
+        next.askers += 1;
         next.check.clone()
     }
 

@@ -10,8 +10,8 @@ use tokio::sync::Notify;
 
 use super::Moment;
 
-/// How many batches must have waited for the last check.
-const BUSY_FROM: usize = 4;
+/// How many batches must have asked for the last check.
+const BUSY_FROM: usize = 8;
 const LONGEST_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
@@ -22,8 +22,8 @@ pub struct Rhythm {
 
 impl Rhythm {
     /// Call before the check is written, so that those who are woken come before the link's write.
-    pub fn note_check(&self, waiting_batches: usize, now: Moment) {
-        self.busy_until.set(if waiting_batches >= BUSY_FROM { now.plus(LONGEST_PAUSE) } else { now });
+    pub fn note_check(&self, askers: usize, now: Moment) {
+        self.busy_until.set(if askers >= BUSY_FROM { now.plus(LONGEST_PAUSE) } else { now });
         self.check_leaves.notify_waiters();
     }
 

@@ -152,7 +152,7 @@ impl Tracking {
     }
 
     async fn run(&self, check: OpenCheck, left: Moment) {
-        self.rhythm.note_check(check.waiting_batches(), left);
+        self.rhythm.note_check(check.askers, left);
         if let Some(shown) = self.show(&check.needs).await {
             self.feed.pass(check, left, shown);
         }
