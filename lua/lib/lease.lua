@@ -2,6 +2,9 @@
 -- carries the fence that it found, and a store or a DEL removes the fence.
 local now = require("lib.clock").millis
 
+-- A lease's record outlives it by this many milliseconds, so that a holder that nobody has replaced can renew it late.
+local GRACE = 300000
+
 -- The latest holder ('-' during a back-off), milliseconds left, the lease's length, and the error.
 local function read(place)
   if not place.lease then
@@ -11,15 +14,14 @@ local function read(place)
   return holder, holder and ends - now or 0, length, message
 end
 
--- Gives the record's life, or false if `call` is redis.pcall and Redis refuses. A lease's record outlives it by
--- five minutes, so that a holder that nobody has replaced can renew it late.
+-- Gives the record's life, or false if `call` is redis.pcall and Redis refuses.
 local function write(place, call, holder, length, message)
   local refusal, whole = require("lib.memory").refusal, require("lib.whole")
   if refusal then
     return call ~= redis.pcall and error(refusal)
   end
   local record = '1 ' .. holder .. ' ' .. whole(now + length) .. ' ' .. length .. ' ' .. (message or '')
-  local life = message and length or whole(length + 300000)
+  local life = message and length or whole(length + GRACE)
   return not call('SET', place.lease_key, record, 'PX', life).err and life
 end
 

@@ -113,27 +113,26 @@ impl Input {
         out: &mut Outbox,
         mut wanted: impl FnMut(Args<'_>, &[u8]) -> bool,
     ) -> usize {
-        let mut count = 0;
-        let mut rest = &self.buffer[..];
-        while count < most
-            && let Some(len) = self.scanner.scan_short(rest, limits).filter(|&len| len < SHARE_FROM)
-            && wanted(self.scanner.args(rest), &rest[..len])
-        {
-            (count, rest) = (count + 1, &rest[len..]);
-        }
-        let len = self.buffer.len() - rest.len();
+        let (count, len) = self.scan_run(most, limits, |incoming| wanted(incoming.args, incoming.raw));
         out.raw(&self.buffer[..len]);
         self.buffer.advance(len);
         count
     }
 
     /// Just after `consume`, moves past up to `most` short requests, for as long as `take` takes them.
-    pub fn take_run(
+    pub fn take_run(&mut self, most: usize, limits: RequestLimits, take: impl FnMut(&Incoming<'_>) -> bool) -> usize {
+        let (count, len) = self.scan_run(most, limits, take);
+        self.buffer.advance(len);
+        count
+    }
+
+    /// How many requests `take` took, and their length in bytes.
+    fn scan_run(
         &mut self,
         most: usize,
         limits: RequestLimits,
         mut take: impl FnMut(&Incoming<'_>) -> bool,
-    ) -> usize {
+    ) -> (usize, usize) {
         let mut count = 0;
         let mut rest = &self.buffer[..];
         while count < most
@@ -143,8 +142,7 @@ impl Input {
         {
             (count, rest) = (count + 1, after);
         }
-        self.buffer.advance(self.buffer.len() - rest.len());
-        count
+        (count, self.buffer.len() - rest.len())
     }
 
     /// What follows a huge request would otherwise keep its memory allocated.

@@ -52,7 +52,7 @@ def test_a_hit_needs_no_script(start):
 
 def test_hits_before_a_write_are_judged_together_and_the_rest_one_by_one(start):
     redis = start(Redis())
-    client = start(start(Larder("--threads", 1, backend=redis)).client())
+    client = client_for(start, redis)
     tagged = [f"tagged:{n}" for n in range(20)]
     client.pipeline(*[["MEMOSET", key, "*", key, "TAG", key, "TAG", "all"] for key in [*tagged, "invalid"]])
     client.pipeline(["SET", "string", "s"], ["HSET", "hash", "value", "h"], ["RPUSH", "list", "l"])

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::Setting;
 use super::operation::{Operation, reads_of, settle};
-use super::requests::{Requests, Setback};
+use super::requests::{Requests, Setback, hand_out};
 use crate::backend::{Link, Share};
 use crate::read::{Reading, Recency};
 use crate::session::order::{Form, Means, Plan, Sharing, Timing};
@@ -155,7 +155,7 @@ async fn hand_out_share(setting: &Setting, commands: &mut [&mut Operation], shar
         Ok(replies) => commands.iter_mut().zip(replies).for_each(|(operation, own)| operation.deliver(setting, own)),
         Err(error) => {
             Setback::check(&error, share.had_company())?;
-            commands.iter_mut().for_each(|operation| operation.deliver(setting, error.clone()));
+            hand_out(setting, commands, &error);
         }
     }
     Ok(())
