@@ -7,7 +7,7 @@ return function(tags, epoch, birth, latest)
   local ledger, born = require("lib.ledger"), birth + 0
   if not ledger then
     return nil
-  elseif ledger.epoch == 0 or ledger.epoch ~= epoch + 0 or ledger.floor > born then
+  elseif ledger.epoch == 0 or ledger.epoch ~= epoch + 0 or born < ledger.mark and born < require("lib.floor")() then
     return false
   elseif ledger.last <= born then
     return true

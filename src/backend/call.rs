@@ -328,7 +328,10 @@ impl Invocation<'_> {
         if preamble > 0 {
             out.bulk_number(random_number());
             match ledger {
-                _ if direct => out.bulk_text(format_args!("r{} {}", link.facts.run, link.facts.promotion)),
+                _ if direct => {
+                    let epoch = link.verified_epoch.get().unwrap_or(0);
+                    out.bulk_text(format_args!("r{} {} {epoch}", link.facts.run, link.facts.promotion));
+                }
                 Ledger::Snapshot(snapshot) => out.bulk(&[b"s", &snapshot[..]].concat()),
                 Ledger::TransactionSnapshot(snapshot) => out.bulk(&[b"t", &snapshot[..]].concat()),
                 _ => out.bulk(b"?"),

@@ -51,6 +51,8 @@ pub(super) struct Trailer {
 pub struct Link {
     pub node: Node,
     pub facts: Facts,
+    /// The last epoch of the ledger that was found to hold all of this server's invalidations.
+    pub verified_epoch: Rc<Cell<Option<i64>>>,
     /// Whether RESP2 messages may arrive, which look like replies.
     pub subscribed: Cell<bool>,
     pub monitoring: Cell<bool>,
@@ -81,6 +83,7 @@ impl Link {
             script_watch: ScriptWatch::default(),
             node,
             facts,
+            verified_epoch: Rc::default(),
             subscribed: Cell::new(false),
             monitoring: Cell::new(false),
             tunnel: Cell::new(false),

@@ -28,7 +28,7 @@ type Module = (&'static str, &'static str);
 const LIBRARIES: &[Module] = &modules![
     "lib.", "lib":
     "answer_hits", "birth", "bucket", "claims", "clock", "companions", "describe", "entry", "error_reply",
-    "finish_load", "in_batches", "judge", "latest_stamps", "lease", "ledger", "ledger_snapshot", "memory", "mtime",
+    "finish_load", "floor", "in_batches", "judge", "latest_stamps", "lease", "ledger", "ledger_snapshot", "memory", "mtime",
     "open_ledger", "read_entry", "set_strings", "stamps", "store", "store_timed", "trim_ledger", "unpack_list", "whole",
     "write_anyway"
 ];

@@ -16,7 +16,7 @@ const FACTS: [&[u8]; 5] = [b"epoch", b"last", b"mark", b"run", b"promotion"];
 const CHANGING_FACTS: usize = 3;
 
 /// What a ledger must have been started on, as in `lua/lib/ledger.lua`.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 struct Server {
     run: u64,
     promotion: u64,
@@ -28,19 +28,15 @@ impl Server {
     }
 }
 
-/// The last epoch that was found to hold all of a server's invalidations.
-type Verified = Rc<Cell<Option<(Server, i64)>>>;
-
 /// One thread's way to a ledger's copy, for one user: Redis checks that user's rights at each catch-up.
 pub struct LedgerReader {
     pub copy: Arc<LedgerCopy>,
     latest: RefCell<Option<Rc<CatchUp>>>,
-    verified: Verified,
 }
 
 impl LedgerReader {
     pub fn new(copy: Arc<LedgerCopy>) -> Self {
-        Self { copy, latest: RefCell::default(), verified: Verified::default() }
+        Self { copy, latest: RefCell::default() }
     }
 
     /// A catch-up that Redis runs after all that has been written to `link`. All who ask before the link's next
@@ -48,7 +44,7 @@ impl LedgerReader {
     pub fn catch_up(&self, link: &Link) -> Rc<CatchUp> {
         let mut latest = self.latest.borrow_mut();
         latest.take_if(|latest| !link.is_still_last(&latest.replies));
-        latest.get_or_insert_with(|| Rc::new(CatchUp::send(self, link))).clone()
+        latest.get_or_insert_with(|| Rc::new(CatchUp::send(self.copy.clone(), link))).clone()
     }
 }
 
@@ -56,7 +52,8 @@ pub struct CatchUp {
     copy: Arc<LedgerCopy>,
     wanted: Wanted,
     server: Server,
-    verified: Verified,
+    /// The link's.
+    verified_epoch: Rc<Cell<Option<i64>>>,
     /// Given if it has asked only for the changing facts, which count only for this epoch.
     expected_epoch: Option<i64>,
     replies: Rc<PendingReply>,
@@ -64,11 +61,11 @@ pub struct CatchUp {
 }
 
 impl CatchUp {
-    fn send(reader: &LedgerReader, link: &Link) -> Self {
-        let (copy, verified) = (reader.copy.clone(), reader.verified.clone());
+    fn send(copy: Arc<LedgerCopy>, link: &Link) -> Self {
+        let verified_epoch = link.verified_epoch.clone();
         let wanted = copy.wanted();
         let server = Server { run: link.facts.run, promotion: link.facts.promotion };
-        let expected_epoch = (verified.get() == Some((server, wanted.epoch))).then_some(wanted.epoch);
+        let expected_epoch = verified_epoch.get().filter(|&epoch| epoch == wanted.epoch);
         let facts = &FACTS[..if expected_epoch.is_some() { CHANGING_FACTS } else { FACTS.len() }];
         let mut requests = Vec::with_capacity(256);
         requests.array(8);
@@ -85,7 +82,7 @@ impl CatchUp {
             requests.bulk(word);
         }
         let replies = link.send_last(requests.into(), 2);
-        Self { copy, wanted, server, verified, expected_epoch, replies, outcome: OnceCell::new() }
+        Self { copy, wanted, server, verified_epoch, expected_epoch, replies, outcome: OnceCell::new() }
     }
 
     /// With `Ok`, the copy holds every stamp that was issued before the catch-up ran.
@@ -104,9 +101,9 @@ impl CatchUp {
             _ if epoch == 0 => Err(Lag::NoLedger),
             Some(expected) if expected != epoch => Err(Lag::Behind),
             None if !self.server.is_covered_by(started_on) => Err(Lag::NoLedger),
-            _ => Ok((self.server, epoch)),
+            _ => Ok(epoch),
         };
-        self.verified.set(trust.clone().ok());
+        self.verified_epoch.set(trust.clone().ok());
         trust?;
         self.copy.apply(self.wanted, &stamps_in(&page), Facts { epoch, last, oldest_birth: mark })
     }
