@@ -165,27 +165,18 @@ impl Call {
         Self { keys: self.keys.clone(), ..Self::new(script, self.slot, Ledger::Unused) }
     }
 
-    /// A call to `append` others of that operation to, for a server that is not sharded.
-    pub(super) fn empty_series(operation: Operation) -> Self {
-        Self { operations: 0, ..Self::new(operation, 0, Ledger::Wanted) }
+    pub fn with_snapshot(&self, snapshot: Bytes) -> Self {
+        Self { ledger: Ledger::Snapshot(snapshot), ..self.clone() }
     }
 
-    /// Appends an operation that takes nothing but one key.
-    pub(super) fn append_key(&mut self, key: &[u8]) {
+    /// A call to `add_read`s to, for a server that is not sharded.
+    pub(super) fn for_reads() -> Self {
+        Self { operations: 0, ..Self::new(Operation::Read, 0, Ledger::Wanted) }
+    }
+
+    pub(super) fn add_read(&mut self, key: &[u8]) {
         self.operations += 1;
         self.key(key);
-    }
-
-    pub(super) fn append(&mut self, other: &Self) {
-        self.operations += other.operations;
-        for (own, others) in [(&mut self.keys, &other.keys), (&mut self.args, &other.args)] {
-            own.count += others.count;
-            others.copy_to(own);
-        }
-    }
-
-    pub(super) fn operations(&self) -> usize {
-        self.operations
     }
 
     pub(super) fn size(&self) -> usize {

@@ -15,6 +15,8 @@ use crate::resp::{Frame, Outbox};
 /// every client in one call the proxy and Redis would only work in turns.
 const MOST_TASKS: usize = 192;
 const MOST_BYTES: usize = 256 * 1024;
+/// Enough for what a call has beside its operations.
+const HEADING_SIZE: usize = 512;
 
 /// The call that can still be joined.
 struct Open {
@@ -35,13 +37,13 @@ pub(super) struct SharedCalls {
 impl SharedCalls {
     /// Roughly, the bytes that closing the open call will put back in the outbox.
     pub fn unsent_size(&self) -> usize {
-        self.open.borrow().as_ref().map_or(0, |open| open.ahead.len() + open.schedule.size())
+        self.open.borrow().as_ref().map_or(0, |open| open.ahead.len() + open.schedule.size)
     }
 
     fn is_full(&self) -> bool {
         self.open.borrow().as_ref().is_some_and(|Open { schedule, .. }| {
             let expected = schedule.tasks.saturating_mul(self.reply_size.get());
-            schedule.tasks >= MOST_TASKS || schedule.size().max(expected) >= MOST_BYTES
+            schedule.tasks >= MOST_TASKS || schedule.size.max(expected) >= MOST_BYTES
         })
     }
 }
@@ -74,6 +76,7 @@ impl Link {
         let Some(Open { schedule, mut ahead, outcome }) = self.shared_calls.open.take() else { return };
         let calls: Vec<&Call> = schedule.calls().collect();
         let script = Script::for_all_operations();
+        ahead.reserve(schedule.size + HEADING_SIZE);
         Invocation { script, calls: &calls }.encode(self, false, self.naming_of(script), &mut ahead);
         outcome.layout.replace(schedule.into_layout());
 

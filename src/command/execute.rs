@@ -133,7 +133,7 @@ impl Executor {
                 call.unnamed(&request.share(arg))
             };
         }
-        out.shared(&self.caller.run_once(&call).await?.0);
+        out.shared(&self.caller.run_once(&call.into()).await?.0);
         Ok(Outcome::Ok)
     }
 

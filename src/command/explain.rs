@@ -12,7 +12,7 @@ use crate::units::{Mtime, format_duration};
 pub async fn explain(caller: &Caller, key: &[u8], rules: &Rules, out: &mut Outbox) -> Result<()> {
     let mut call = Call::on(script!("explain"), key, COMPANIONS, Ledger::Wanted);
     call.may_start_ledger = false;
-    let mut answer = caller.run(&call).await?;
+    let mut answer = caller.run(&call.into()).await?;
     if answer.status() != b"facts" {
         return Err(answer.unexpected());
     }

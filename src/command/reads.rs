@@ -1,5 +1,6 @@
 //! larder's commands as reads that may need no script.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use super::{Handling, Own, Rulebook};
@@ -53,7 +54,7 @@ impl Rulebook {
     }
 
     /// The first call that a read's pattern would make. None if only the pattern can take its reply.
-    pub fn first_call(&self, read: &Read) -> Option<Call> {
+    pub fn first_call(&self, read: &Read) -> Option<Rc<Call>> {
         let args = read.request.args();
         match read.query {
             Query::Modified { since, .. } => Some(MtGet { key: args.at(1), since }.call_in(read.slot?)),

@@ -151,7 +151,7 @@ impl<'a> Runner<'a> {
         let mut call = Call::on(script!("warm"), &self.record, &[], Ledger::Unused);
         call.text("event", event).text("runner", self.name.to_string()).number("span", millis(span));
         call.number("took", millis(took)).text("failure", error);
-        let mut reply = self.caller.run_once(&call).await?.children();
+        let mut reply = self.caller.run_once(&call.into()).await?.children();
         let state = match reply.take_one().text() {
             b"mine" => State::Mine,
             b"idle" => State::Idle,

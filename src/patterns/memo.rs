@@ -1,6 +1,7 @@
 //! One load per miss: `MEMOGET` and `MEMOSET`.
 
 use std::future::pending;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -82,13 +83,13 @@ impl<'a> MemoGet<'a> {
     }
 
     /// One look, which takes the lease if that is free.
-    pub fn call(&self) -> Call {
+    pub fn call(&self) -> Rc<Call> {
         let mut call = Call::on(Operation::MemoGet, self.key, COMPANIONS, Ledger::Wanted);
         let terms =
             LookTerms { lease_millis: millis(self.lease), horizon_millis: millis(self.horizon), loads: self.loads };
         call.random("id").number("length", terms.lease_millis).flag("loads", terms.loads);
         call.number("horizon", terms.horizon_millis).intent = Intent::Look(terms);
-        call
+        call.into()
     }
 
     /// Asks Redis, and waits until the deadline while another caller loads.
@@ -161,7 +162,34 @@ pub struct Storing<'a> {
     pub tags: Bytes,
 }
 
-impl Storing<'_> {
+impl<'a> Storing<'a> {
+    fn parse(caller: &Caller, request: &'a Request, rule: Option<&KeyRule>) -> Result<Self> {
+        let args = request.args();
+        let mut expiry = Expiry::default();
+        let mut tags = Tags::default();
+        let mut stale = None;
+        let mut options = Options::new(args.skip(4), &["EX", "PX", "STALE", "TAG"]);
+        while let Some(name) = options.name()? {
+            match name {
+                "TAG" => tags.add(options.value(name)?),
+                "STALE" => stale = Some(options.duration(name)?),
+                _ => expiry.read(name, &mut options)?,
+            }
+        }
+        let ttl = expiry.or(rule.and_then(|rule| rule.ttl));
+        if ttl == 0 && stale.is_some() {
+            return Err(invalid("STALE", "it counts from the expiry, so it needs EX, PX or a rule's ttl"));
+        }
+        Ok(Self {
+            key: args.at(1),
+            token: args.at(2),
+            value: request.share(args.at(3)),
+            ttl,
+            stale: stale.or(rule.and_then(|rule| rule.stale)).filter(|_| ttl > 0).map_or(0, millis),
+            tags: tags.pack(caller, rule.map(|rule| &rule.namespace), args.at(1))?,
+        })
+    }
+
     fn call(&self, code: impl Into<Code>) -> Result<Call> {
         let mut call = Call::on(code, self.key, COMPANIONS, Ledger::Wanted);
         call.random("id").value("value", &self.value).number("ttl", self.ttl).number("stale", self.stale);
@@ -180,11 +208,11 @@ impl Storing<'_> {
         Ok(call)
     }
 
-    async fn finish(&self, caller: &Caller, call: &Call) -> Result<bool> {
+    async fn finish(&self, caller: &Caller, call: Rc<Call>) -> Result<bool> {
         caller.tenant.services.recent_stores.add(self.key);
         // Before the reply, so that this connection's waits are not cut short for a lease that is ending.
         caller.tenant.services.lease_registry.finished(self.token, 1);
-        let answer = caller.run(call).await?;
+        let answer = caller.run(&call).await?;
         caller.tenant.end_new_load(self.key, answer.status() == b"1");
         match answer.status() {
             b"1" => Ok(true),
@@ -204,14 +232,14 @@ impl Storing<'_> {
         let mut call = self.call_of_load()?;
         call.text("given", modified.map(|mtime| mtime.stored()).as_ref().map_or(&b"*"[..], |stored| stored));
         call.text("digest", digest(&self.value)).text("validators", validators).number("lasts", remember);
-        self.finish(caller, &call).await
+        self.finish(caller, call.into()).await
     }
 
     /// Records that an origin has no such thing, for `ttl`. False if that was refused.
     pub async fn absent(&self, caller: &Caller) -> Result<bool> {
         let mut call = self.call_of_load()?;
         call.text("given", "absent").text("digest", "").text("validators", "").number("lasts", 0);
-        self.finish(caller, &call).await
+        self.finish(caller, call.into()).await
     }
 
     fn call_of_load(&self) -> Result<Call> {
@@ -222,31 +250,9 @@ impl Storing<'_> {
 }
 
 pub async fn set(caller: &Caller, request: &Request, rule: Option<&KeyRule>, out: &mut Outbox) -> Result<Outcome> {
-    let args = request.args();
-    let mut expiry = Expiry::default();
-    let mut tags = Tags::default();
-    let mut stale = None;
-    let mut options = Options::new(args.skip(4), &["EX", "PX", "STALE", "TAG"]);
-    while let Some(name) = options.name()? {
-        match name {
-            "TAG" => tags.add(options.value(name)?),
-            "STALE" => stale = Some(options.duration(name)?),
-            _ => expiry.read(name, &mut options)?,
-        }
-    }
-    let ttl = expiry.or(rule.and_then(|rule| rule.ttl));
-    if ttl == 0 && stale.is_some() {
-        return Err(invalid("STALE", "it counts from the expiry, so it needs EX, PX or a rule's ttl"));
-    }
-    let storing = Storing {
-        key: args.at(1),
-        token: args.at(2),
-        value: request.share(args.at(3)),
-        ttl,
-        stale: stale.or(rule.and_then(|rule| rule.stale)).filter(|_| ttl > 0).map_or(0, millis),
-        tags: tags.pack(caller, rule.map(|rule| &rule.namespace), args.at(1))?,
-    };
-    let stored = storing.finish(caller, &storing.call(Operation::MemoSet)?).await?;
+    let storing = Storing::parse(caller, request, rule)?;
+    let call = Rc::new(storing.call(Operation::MemoSet)?);
+    let stored = storing.finish(caller, call).await?;
     out.integer(stored.into());
     Ok(if stored { Outcome::Stored } else { Outcome::Refused })
 }

@@ -1,6 +1,7 @@
 //! `MEMOMGET`: its arguments, and one look at many keys.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -118,7 +119,7 @@ async fn ask(caller: &Caller, reads: &[MemoGet<'_>]) -> Vec<Result<Answer>> {
             let snapshot = stamps.as_ref().map(|stamps| stamps.of(group.iter().map(|&at| &tags[at][..])));
             call_for(group.iter().map(|&at| &reads[at]), snapshot.map_or(Ledger::Wanted, Ledger::Snapshot))
         });
-        let replies = caller.run_each(calls.collect()).await;
+        let replies = caller.run_each(calls.map(Rc::new).collect()).await;
         for (group, reply) in groups.iter().zip(replies) {
             let mut parts = reply.as_ref().map(Frame::children).map_err(Frame::clone);
             for &at in group {

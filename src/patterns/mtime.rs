@@ -1,5 +1,7 @@
 //! If-modified-since: `MTGET` and `MTSET`.
 
+use std::rc::Rc;
+
 use super::shared::arguments::{Expiry, Options, invalid};
 use super::tags::Tags;
 use super::{Answer, COMPANIONS, Caller, Result, digest};
@@ -42,13 +44,13 @@ impl<'a> MtGet<'a> {
     }
 
     /// `slot` is what the call is routed by.
-    pub fn call_in(&self, slot: u16) -> Call {
+    pub fn call_in(&self, slot: u16) -> Rc<Call> {
         if self.since.needs_mtime() {
-            return Call::on(Operation::ReadTimed, self.key, &[Companion::Note], Ledger::Wanted);
+            return Call::on(Operation::ReadTimed, self.key, &[Companion::Note], Ledger::Wanted).into();
         }
         let mut call = Call::new(Operation::Read, slot, Ledger::Wanted);
         call.key(self.key);
-        call
+        call.into()
     }
 
     /// The key's value if it is valid, though it may be stale.
@@ -101,41 +103,55 @@ impl Since {
     }
 }
 
-pub async fn set(caller: &Caller, request: &Request, rule: Option<&KeyRule>, out: &mut Outbox) -> Result<Outcome> {
-    let args = request.args();
-    let key = args.at(1);
-    let value = request.share(args.at(2));
-    let given =
-        (args.at(3) != b"*").then(|| Mtime::parse(args.at(3))).transpose().map_err(|error| invalid("mtime", error))?;
-    let mut expiry = Expiry::default();
-    let mut tags = Tags::default();
-    let mut with_mtime = false;
-    let mut options = Options::new(args.skip(4), &["EX", "PX", "TAG", "WITHMTIME"]);
-    while let Some(name) = options.name()? {
-        match name {
-            "TAG" => tags.add(options.value(name)?),
-            "WITHMTIME" => with_mtime = true,
-            _ => expiry.read(name, &mut options)?,
-        }
-    }
-    let ttl = expiry.or(rule.and_then(|rule| rule.ttl));
-    let stale = rule.and_then(|rule| rule.stale).filter(|_| ttl > 0).map_or(0, super::millis);
-    let tags = tags.pack(caller, rule.map(|rule| &rule.namespace), key)?;
+struct MtSet {
+    call: Rc<Call>,
+    with_mtime: bool,
+}
 
-    caller.tenant.services.recent_stores.add(key);
-    let mut call = Call::on(Operation::MtSet, key, COMPANIONS, Ledger::Wanted);
-    // Only an entry needs the id, and only a plain string's note the digest.
-    let is_plain = tags.is_empty() && stale == 0;
-    if is_plain {
-        call.text("id", "")
-    } else {
-        call.random("id")
-    };
-    call.value("value", &value).number("ttl", ttl).number("stale", stale);
-    call.value("tags", &tags).tags = tags.clone();
-    call.text("given", given.map(|given| given.stored()).as_ref().map_or(&b"*"[..], |stored| stored));
-    call.text("digest", is_plain.then(|| digest(&value)).as_ref().map_or(&[][..], |digest| digest));
-    call.intent = Intent::Store(value);
+impl MtSet {
+    fn parse(caller: &Caller, request: &Request, rule: Option<&KeyRule>) -> Result<Self> {
+        let args = request.args();
+        let key = args.at(1);
+        let value = request.share(args.at(2));
+        let given = (args.at(3) != b"*")
+            .then(|| Mtime::parse(args.at(3)))
+            .transpose()
+            .map_err(|error| invalid("mtime", error))?;
+        let mut expiry = Expiry::default();
+        let mut tags = Tags::default();
+        let mut with_mtime = false;
+        let mut options = Options::new(args.skip(4), &["EX", "PX", "TAG", "WITHMTIME"]);
+        while let Some(name) = options.name()? {
+            match name {
+                "TAG" => tags.add(options.value(name)?),
+                "WITHMTIME" => with_mtime = true,
+                _ => expiry.read(name, &mut options)?,
+            }
+        }
+        let ttl = expiry.or(rule.and_then(|rule| rule.ttl));
+        let stale = rule.and_then(|rule| rule.stale).filter(|_| ttl > 0).map_or(0, super::millis);
+        let tags = tags.pack(caller, rule.map(|rule| &rule.namespace), key)?;
+
+        let mut call = Call::on(Operation::MtSet, key, COMPANIONS, Ledger::Wanted);
+        // Only an entry needs the id, and only a plain string's note the digest.
+        let is_plain = tags.is_empty() && stale == 0;
+        if is_plain {
+            call.text("id", "")
+        } else {
+            call.random("id")
+        };
+        call.value("value", &value).number("ttl", ttl).number("stale", stale);
+        call.value("tags", &tags).tags = tags.clone();
+        call.text("given", given.map(|given| given.stored()).as_ref().map_or(&b"*"[..], |stored| stored));
+        call.text("digest", is_plain.then(|| digest(&value)).as_ref().map_or(&[][..], |digest| digest));
+        call.intent = Intent::Store(value);
+        Ok(Self { call: call.into(), with_mtime })
+    }
+}
+
+pub async fn set(caller: &Caller, request: &Request, rule: Option<&KeyRule>, out: &mut Outbox) -> Result<Outcome> {
+    let MtSet { call, with_mtime } = MtSet::parse(caller, request, rule)?;
+    caller.tenant.services.recent_stores.add(request.args().at(1));
     let mut answer = caller.run(&call).await?;
     match answer.status() {
         b"hit" if with_mtime => write_mtime(Mtime::from_stored(answer.rest.take_one().text()), caller.protocol, out),

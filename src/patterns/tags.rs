@@ -1,6 +1,7 @@
 //! Group invalidation: `INVALIDATE`, `TAGSTAMP`, and the tags on an entry.
 
 use std::collections::HashSet;
+use std::rc::Rc;
 
 use bytes::Bytes;
 
@@ -67,7 +68,7 @@ pub async fn invalidate(caller: &Caller, args: Args<'_>, out: &mut Outbox) -> Re
     }
     let mut call = Call::on_ledger(Operation::Invalidate);
     call.value("tags", &tags.into()).number("bound", bound as i64);
-    reply_stamp(caller, &call, out).await
+    reply_stamp(caller, &call.into(), out).await
 }
 
 pub async fn stamp(caller: &Caller, args: Args<'_>, out: &mut Outbox) -> Result<Outcome> {
@@ -84,13 +85,13 @@ pub async fn are_valid_since(caller: &Caller, tags: &[Vec<u8>], birth: i64) -> R
     Ok(true)
 }
 
-fn stamp_call(tag: &[u8]) -> Call {
+fn stamp_call(tag: &[u8]) -> Rc<Call> {
     let mut call = Call::on_ledger(script!("tagstamp"));
     call.text("tag", member(tag));
-    call
+    call.into()
 }
 
-async fn reply_stamp(caller: &Caller, call: &Call, out: &mut Outbox) -> Result<Outcome> {
+async fn reply_stamp(caller: &Caller, call: &Rc<Call>, out: &mut Outbox) -> Result<Outcome> {
     out.bulk(spell_stamp(caller.run_once(call).await?.integer().unwrap_or(0)).as_bytes());
     Ok(Outcome::Ok)
 }

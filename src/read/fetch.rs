@@ -96,7 +96,7 @@ impl Fetch {
     }
 
     /// Gives the same reads what Redis said.
-    pub async fn receive(self, tenant: &Tenant, pool: &Rc<Pool>, reads: &mut [&mut Read]) {
+    pub async fn receive(self: Box<Self>, tenant: &Tenant, pool: &Rc<Pool>, reads: &mut [&mut Read]) {
         if let Some(strings) = self.strings {
             return mget::take(tenant, reads, strings.frame().await);
         }

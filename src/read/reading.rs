@@ -22,7 +22,7 @@ pub enum Recency {
 
 pub struct Reading {
     copies: Option<Copies>,
-    fetch: Option<Fetch>,
+    fetch: Option<Box<Fetch>>,
     recency: Recency,
 }
 
@@ -40,7 +40,7 @@ impl Reading {
         } else if reads.iter().all(|read| read.stage == Stage::Unread)
             && let Ok(fetch) = Fetch::send(tenant, pool, reads)
         {
-            return Some(Self { copies, fetch: Some(fetch), recency });
+            return Some(Self { copies, fetch: Some(Box::new(fetch)), recency });
         }
         reads.iter_mut().for_each(|read| read.start_over());
         None
@@ -51,7 +51,9 @@ impl Reading {
         for _ in 0..=pool.router.topology().primaries.len() + 1 {
             match Fetch::send(tenant, pool, reads) {
                 Ok(fetch) => {
-                    return Self { copies: None, fetch: Some(fetch), recency }.finish(tenant, pool, reads).await;
+                    return Self { copies: None, fetch: Some(Box::new(fetch)), recency }
+                        .finish(tenant, pool, reads)
+                        .await;
                 }
                 Err(slot) => {
                     let Ok(node) = pool.router.owner(slot).await else { break };

@@ -37,6 +37,11 @@ impl Outbox {
         Self { tail, ..Self::default() }
     }
 
+    /// Makes room for that many bytes, as far as they would be copied to one buffer.
+    pub fn reserve(&mut self, additional: usize) {
+        self.tail.reserve(additional.min(CHUNK));
+    }
+
     pub fn len(&self) -> usize {
         self.chunked_len + self.tail.len()
     }

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::task::Context;
 
+use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::client::Client;
@@ -63,10 +64,8 @@ impl Running {
 
     fn finishing(job: Rc<Job>, command: impl Future<Output = Outbox> + 'static) -> Self {
         let finished = job.clone();
-        let future = Box::pin(async move {
-            let reply = command.await;
-            finished.reply.replace(Some(reply));
-        });
+        // An async block would hold the command twice.
+        let future = Box::pin(command.map(move |reply| drop(finished.reply.replace(Some(reply)))));
         Self { job, future }
     }
 

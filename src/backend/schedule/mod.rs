@@ -7,6 +7,8 @@
 
 mod layout;
 
+use std::rc::Rc;
+
 use bytes::Bytes;
 use foldhash::HashMap;
 use smallvec::SmallVec;
@@ -18,6 +20,7 @@ use layout::{Behind, Store};
 
 /// The series of a stage that reads and stores values, in the order in which they run.
 const ON_VALUES: &[Operation] = &[Operation::Read, Operation::ReadTimed, Operation::MtSet];
+const ARGUMENT_FRAMING: usize = b"$10\r\n\r\n".len();
 const EXPECTED_KEYS: usize = 100;
 
 /// One operation that a client adds.
@@ -25,7 +28,7 @@ const EXPECTED_KEYS: usize = 100;
 pub enum Task<'a> {
     /// `Operation::Read` of this key.
     Read(&'a [u8]),
-    Call(Operation, &'a Call),
+    Call(Operation, &'a Rc<Call>),
 }
 
 /// What a stage does with one key.
@@ -45,22 +48,52 @@ struct Stage {
     keys: HashMap<SmallVec<[u8; 32]>, usize>,
 }
 
+/// Operations of one kind. Each is a call of its own, but all reads without the mtime are one.
+#[derive(Default)]
+struct Series {
+    calls: Vec<Rc<Call>>,
+    length: usize,
+}
+
+impl Series {
+    /// Gives the task's size in bytes.
+    fn push(&mut self, task: Task<'_>) -> usize {
+        self.length += 1;
+        match task {
+            Task::Read(key) => {
+                if self.calls.is_empty() {
+                    self.calls.push(Rc::new(Call::for_reads()));
+                }
+                Rc::make_mut(&mut self.calls[0]).add_read(key);
+                key.len() + ARGUMENT_FRAMING
+            }
+            Task::Call(_, call) => self.calls.push_mut(call.clone()).size(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Schedule {
     stages: Vec<Stage>,
-    series: Vec<Call>,
+    series: Vec<Series>,
     uses: Vec<Uses>,
     stores: Vec<Store>,
     /// How many were added, which is more than are sent.
     pub tasks: usize,
+    /// Of those that are sent, in bytes.
+    pub size: usize,
 }
 
 impl Schedule {
     /// Adds one client's tasks, each to the first stage that keeps them in their order.
     pub fn add<'a>(&mut self, tasks: impl Iterator<Item = Task<'a>>) -> Vec<Place> {
         let mut stage = 0;
-        let place = |task| {
-            let operation = if let Task::Call(operation, _) = task { operation } else { Operation::Read };
+        let place = |task: Task<'a>| {
+            let (operation, task) = match task {
+                Task::Call(Operation::Read, call) => (Operation::Read, Task::Read(call.subject())),
+                Task::Call(operation, _) => (operation, task),
+                Task::Read(_) => (Operation::Read, task),
+            };
             let offset = ON_VALUES.iter().position(|&it| it == operation);
             stage = self.stage_for(if offset.is_some() { ON_VALUES } else { std::slice::from_ref(&operation) }, stage);
             self.tasks += 1;
@@ -74,13 +107,13 @@ impl Schedule {
         let found = self.stages[earliest..].iter().position(|stage| stage.first_operation == first_operation);
         found.map(|offset| earliest + offset).unwrap_or_else(|| {
             self.stages.push(Stage { first_operation, first_series: self.series.len(), keys: HashMap::default() });
-            self.series.extend(operations.iter().map(|&operation| Call::empty_series(operation)));
+            self.series.extend(operations.iter().map(|_| Series::default()));
             self.stages.len() - 1
         })
     }
 
     fn append(&mut self, stage: usize, series: usize, task: Task<'_>) -> Place {
-        let next = Place { series, position: self.series[series].operations(), behind: Behind::Nothing };
+        let next = Place { series, position: self.series[series].length, behind: Behind::Nothing };
         let place = match task {
             Task::Read(key) => self.place_read(stage, key, false, next),
             Task::Call(Operation::ReadTimed, call) => self.place_read(stage, call.subject(), true, next),
@@ -90,10 +123,8 @@ impl Schedule {
                 Intent::Other => next,
             },
         };
-        match task {
-            _ if place.position != next.position => {}
-            Task::Read(key) => self.series[series].append_key(key),
-            Task::Call(_, call) => self.series[series].append(call),
+        if place.position == next.position {
+            self.size += self.series[series].push(task);
         }
         place
     }
@@ -135,18 +166,13 @@ impl Schedule {
         &mut self.uses[index]
     }
 
-    /// The series that have anything to do.
     pub fn calls(&self) -> impl Iterator<Item = &Call> {
-        self.series.iter().filter(|series| series.operations() > 0)
-    }
-
-    pub fn size(&self) -> usize {
-        self.series.iter().map(Call::size).sum()
+        self.series.iter().flat_map(|series| &series.calls).map(Rc::as_ref)
     }
 
     /// Keeps only what it takes to sort the replies.
     pub fn into_layout(self) -> Layout {
-        Layout::new(self.series.iter().map(Call::operations), self.stores)
+        Layout::new(self.series.iter().map(|series| series.length), self.stores)
     }
 }
 

@@ -97,9 +97,9 @@ fn call_of(step: Step) -> Call {
     call
 }
 
-fn steps_of(series: &Call) -> Vec<Step> {
-    let operation = series.operation().unwrap();
-    let words: Vec<u8> = Frame::split(series.key_list().to_vec().into()).map(|word| word.text()[0]).collect();
+fn steps_of(call: &Call) -> Vec<Step> {
+    let operation = call.operation().unwrap();
+    let words: Vec<u8> = Frame::split(call.key_list().to_vec().into()).map(|word| word.text()[0]).collect();
     let width = if operation == Operation::Read { 1 } else { 2 };
     words.chunks(width).map(|words| Step { operation, key: words[0], version: words[width - 1] }).collect()
 }
@@ -115,7 +115,7 @@ proptest! {
         let mut added = Vec::new();
         for client in clients {
             let steps: Vec<_> = client.into_iter().map(|(operation, key, version)| Step { operation, key, version }).collect();
-            let calls: Vec<_> = steps.iter().copied().map(call_of).collect();
+            let calls: Vec<_> = steps.iter().copied().map(call_of).map(Rc::new).collect();
             let places = schedule.add(calls.iter().zip(&steps).map(|(call, step)| match step.operation {
                 Operation::Read => Task::Read(call.subject()),
                 operation => Task::Call(operation, call),

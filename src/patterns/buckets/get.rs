@@ -132,10 +132,10 @@ impl<'a> BucketGet<'a> {
         self.read(caller, answer)
     }
 
-    fn call(&self, lease: Duration) -> Result<Call> {
+    fn call(&self, lease: Duration) -> Result<Rc<Call>> {
         let mut call = self.grid.call(script!("bucketget"), self.series)?;
         call.number("length", millis(lease)).number("horizon", millis(self.horizon));
-        Ok(call)
+        Ok(call.into())
     }
 
     fn read(&self, caller: &Caller, mut answer: Answer) -> Result<Coverage> {

@@ -74,7 +74,7 @@ impl Replacing<'_> {
             call.unnamed(bucket);
         }
         caller.tenant.services.lease_registry.finished(self.token, self.grid.count as i64);
-        let mut answer = caller.run(&call).await?;
+        let mut answer = caller.run(&call.into()).await?;
         if answer.status() != b"stored" {
             return Err(answer.unexpected());
         }
@@ -143,7 +143,7 @@ pub async fn delete(caller: &Caller, args: Args<'_>, out: &mut Outbox) -> Result
     let from = parse_time("from", args.at(2), now)?;
     let to = parse_time("to", args.at(3), now)?;
     let grid = Grid::covering(from, to, parse_width(args.at(4))?, ["from", "to"])?;
-    let mut answer = caller.run(&grid.call(script!("bucketdel"), args.at(1))?).await?;
+    let mut answer = caller.run(&grid.call(script!("bucketdel"), args.at(1))?.into()).await?;
     if answer.status() != b"deleted" {
         return Err(answer.unexpected());
     }

@@ -71,7 +71,7 @@ impl Miss {
     }
 
     async fn ask(&self, caller: &Caller, action: Action) -> Option<Answer> {
-        caller.run(&self.call(action)).await.ok()
+        caller.run(&self.call(action).into()).await.ok()
     }
 
     fn id(&self, caller: &Caller) -> KeyId {

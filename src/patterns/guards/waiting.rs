@@ -47,7 +47,7 @@ impl Awaited {
         let key = &self.miss.key;
         let topic = companion(Companion::Guard, key);
         let subject = Subject { key: key.to_vec(), topic, detail: [0; 3], awaited: waiters::Awaited::Key };
-        if timeout_at(self.deadline.into(), caller.enrol(subject, self.miss.call(Action::Wait))).await.is_ok() {
+        if timeout_at(self.deadline.into(), caller.enrol(subject, self.miss.call(Action::Wait).into())).await.is_ok() {
             self.ended.set(Some(Instant::now()));
         }
     }

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use super::lease_registry::{Place, place};
 use super::snapshot::MOST_SNAPSHOTS;
 use super::{HeldLeases, Result, Tenant};
-use crate::backend::{Call, Ledger, PendingReply, Pool};
+use crate::backend::{Call, PendingReply, Pool};
 use crate::metrics::{Gauge, Recorder, Timer};
 use crate::resp::{Frame, Frames, Protocol};
 
@@ -30,7 +30,7 @@ pub enum Delivery {
 /// A command's first call, which its batch or transaction sends for it, and the reply to that.
 #[derive(Default)]
 pub struct Deferred {
-    pub call: RefCell<Option<Call>>,
+    pub call: RefCell<Option<Rc<Call>>>,
     pub reply: PendingReply,
 }
 
@@ -151,12 +151,12 @@ impl Caller {
     }
 
     /// Runs a script that needs no snapshot of the ledger.
-    pub async fn run_once(&self, call: &Call) -> Result<Frame> {
+    pub async fn run_once(&self, call: &Rc<Call>) -> Result<Frame> {
         self.send(call).await.ok()
     }
 
     /// Runs scripts that may pass each other, all at once. In a transaction there can be only one.
-    pub async fn run_each(&self, calls: Vec<Call>) -> Vec<Result<Frame>> {
+    pub async fn run_each(&self, calls: Vec<Rc<Call>>) -> Vec<Result<Frame>> {
         if let [only] = &calls[..] {
             return vec![self.run_once(only).await];
         }
@@ -172,7 +172,7 @@ impl Caller {
     }
 
     /// Runs a script, and on a Cluster runs it again with the snapshot of the ledger that it asks for.
-    pub async fn run(&self, call: &Call) -> Result<Answer> {
+    pub async fn run(&self, call: &Rc<Call>) -> Result<Answer> {
         let mut answer = Answer::new(self.run_once(call).await?);
         let mut tags = Vec::new();
         for _ in 0..MOST_SNAPSHOTS {
@@ -180,14 +180,14 @@ impl Caller {
                 break;
             }
             tags.extend_from_slice(answer.rest.take_one().text());
-            let mut informed = Box::new(call.clone());
-            informed.ledger = Ledger::Snapshot(Box::pin(self.snapshot(&tags, call.may_start_ledger)).await?);
+            let snapshot = Box::pin(self.snapshot(&tags, call.may_start_ledger)).await?;
+            let informed = Rc::new(call.with_snapshot(snapshot));
             answer = Answer::new(self.run_once(&informed).await?);
         }
         Ok(answer)
     }
 
-    async fn send(&self, call: &Call) -> Frame {
+    async fn send(&self, call: &Rc<Call>) -> Frame {
         match &self.delivery {
             Delivery::Batched(deferred) | Delivery::Queued(deferred) if !deferred.reply.is_done() => {
                 deferred.call.replace(Some(call.clone()));

@@ -73,7 +73,7 @@ impl<'a> Change<'a> {
             Self::Fail { message, backoff } => ("abort", millis(backoff), shortened(message)),
         };
         call.text("change", change).number("length", length).text("message", message);
-        let reply = caller.run_once(&call).await?.integer().unwrap_or(0);
+        let reply = caller.run_once(&call.into()).await?.integer().unwrap_or(0);
         let held = reply > 0;
         let lease_registry = &caller.tenant.services.lease_registry;
         match self {

@@ -1,6 +1,7 @@
 //! On a Cluster the ledger has a slot of its own, so a script elsewhere is handed a copy of what it needs.
 
 use std::collections::{BTreeSet, HashMap};
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -66,8 +67,8 @@ impl Caller {
         if calls.is_empty() {
             return Ok(());
         }
-        let questions: IndexMap<Vec<u8>, Call> =
-            calls.iter().map(|call| (call.key_list().to_vec(), call.same_keys(script!("tags_of")))).collect();
+        let questions: IndexMap<Vec<u8>, Rc<Call>> =
+            calls.iter().map(|call| (call.key_list().to_vec(), call.same_keys(script!("tags_of")).into())).collect();
         let found = try_join_all(questions.values().map(|question| self.run_once(question))).await?;
         let given: Vec<Bytes> = calls.iter().map(|call| call.tags.clone()).collect();
         let lists = found.iter().map(|tags| tags.text()).chain(given.iter().map(|tags| &tags[..]));
@@ -82,9 +83,7 @@ impl Caller {
     /// The first of some calls that share a request, with a snapshot of the tags that they all store.
     pub async fn informed_for(&self, calls: &[&Call]) -> Result<Call> {
         let tags = packed(distinct(calls.iter().map(|call| &call.tags[..])));
-        let mut first = calls[0].clone();
-        first.ledger = Ledger::Snapshot(self.snapshot(&tags, first.may_start_ledger).await?);
-        Ok(first)
+        Ok(calls[0].with_snapshot(self.snapshot(&tags, calls[0].may_start_ledger).await?))
     }
 
     /// One snapshot for many calls. `lists` are packed tags.

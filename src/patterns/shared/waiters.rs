@@ -164,7 +164,7 @@ impl Caller {
     pub(in crate::patterns) async fn wait(
         &self,
         subject: Subject,
-        call: Call,
+        call: Rc<Call>,
         deadline: Instant,
     ) -> Result<Option<Answer>> {
         let key = subject.key.clone();
@@ -172,7 +172,7 @@ impl Caller {
     }
 
     /// Like `wait`, with no end, for a caller that is parked already.
-    pub(in crate::patterns) async fn enrol(&self, subject: Subject, call: Call) -> Option<Result<Answer>> {
+    pub(in crate::patterns) async fn enrol(&self, subject: Subject, call: Rc<Call>) -> Option<Result<Answer>> {
         let (reply, answer) = oneshot::channel();
         let waiters = &self.tenant.waiters;
         let new_queue = |subject: &Subject| {
@@ -184,12 +184,12 @@ impl Caller {
         let queue = waiters.queues.borrow_mut().entry(subject).or_insert_with_key(new_queue).clone();
         // A call names each of its buckets, which is too much to keep for each waiter.
         let equal = queue.borrow().back().map(|last| last.call.clone()).filter(|last| last.has_arguments_of(&call));
-        queue.borrow_mut().push_back(Waiter { call: equal.unwrap_or_else(|| Rc::new(call)), reply });
+        queue.borrow_mut().push_back(Waiter { call: equal.unwrap_or(call), reply });
         answer.await.ok()
     }
 
     /// `GET` finds a string sooner than the script does.
-    async fn look_again(&self, call: &Call, expects_string: bool) -> Result<Answer> {
+    async fn look_again(&self, call: &Rc<Call>, expects_string: bool) -> Result<Answer> {
         if expects_string {
             let found = self.pool().ask(call.slot, &command(&[b"GET", call.subject()])).await;
             if found.kind() == b'$' && !found.is_null() {

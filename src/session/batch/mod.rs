@@ -49,7 +49,7 @@ impl Setting {
 
 enum Sent {
     Reading(Reading),
-    Attempt(Attempt),
+    Attempt(Box<Attempt>),
 }
 
 pub struct Batch {
@@ -152,7 +152,7 @@ impl Batch {
             {
                 let attempt =
                     Attempt::send(setting, &link, &mut pending(&mut self.operations), Care::of_first_attempt(recency));
-                self.sent = attempt.map(Sent::Attempt);
+                self.sent = attempt.map(Box::new).map(Sent::Attempt);
             }
             return Step { route: self.route, nature: Nature::Tentative };
         }

@@ -51,7 +51,7 @@ pub struct Operation {
     pub slot: Option<u16>,
     pub change: Change,
     work: Work,
-    call: Option<Box<Call>>,
+    call: Option<Rc<Call>>,
     begun: Option<Box<Begun>>,
     load_role: LoadRole,
 }
@@ -141,7 +141,7 @@ impl Operation {
             && self.call.is_none()
             && self.begun.is_none()
         {
-            self.call = setting.book.first_call(read).map(Box::new);
+            self.call = setting.book.first_call(read);
             if self.call.is_none() {
                 self.begin(setting);
                 return false;
@@ -156,7 +156,7 @@ impl Operation {
     }
 
     pub(super) fn task(&self) -> Option<Task<'_>> {
-        let of_call = || Some(Task::Call(self.call()?.operation()?, self.call()?));
+        let of_call = || self.call.as_ref().and_then(|call| Some(Task::Call(call.operation()?, call)));
         self.wanted_key().map(Task::Read).or_else(of_call)
     }
 
@@ -254,7 +254,7 @@ impl Operation {
         let mut running =
             Running::own(&setting.client, &setting.book, self.command.handling, self.request().clone(), delivery);
         running.advance(&mut Context::from_waker(Waker::noop()));
-        self.call = deferred.call.take().map(Box::new);
+        self.call = deferred.call.take();
         if self.call.is_none() {
             // It began with something other than a call, so its calls go as it makes them.
             deferred.reply.deliver(Bytes::new(), true);

@@ -96,7 +96,7 @@ pub async fn watch(client: &Client, request: &Request) -> Reply {
 /// Gives the back end's reply to `EXEC`.
 pub(super) async fn exec(client: &Client, transaction: &Transaction, watch: Option<Box<Watch>>) -> Reply {
     let call_of = |step: &Step| if let Step::Script { deferred, .. } = step { deferred.call.take() } else { None };
-    let mut calls: Vec<Call> = transaction.steps.iter().filter_map(call_of).collect();
+    let mut calls: Vec<Call> = transaction.steps.iter().filter_map(call_of).map(Rc::unwrap_or_clone).collect();
     Caller::background(transaction.tenant.clone()).inform_for_transaction(&mut calls).await?;
     let steps = &transaction.steps[..];
     let calls = &calls[..];
