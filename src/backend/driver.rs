@@ -108,8 +108,7 @@ impl Driver {
 
     /// While the server is busy anyway, a small write first lets every client that is ready add to it.
     fn gather(&mut self, cx: &mut Context<'_>) -> bool {
-        let unsent = self.link.outbox.borrow().len() + self.link.shared_calls.unsent_size();
-        let small = (1..WORTH_WRITING).contains(&unsent) || self.link.trailer.borrow().is_some();
+        let small = (1..WORTH_WRITING).contains(&self.link.unsent_size()) || self.link.trailer.borrow().is_some();
         self.gathering = small && self.unanswered > 0 && !self.gathering;
         if self.gathering {
             // Polled once, this wakes the task after the runtime has next looked at its sockets.
@@ -120,8 +119,7 @@ impl Driver {
     }
 
     fn write(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        self.link.close_shared_call();
-        self.link.add_trailer();
+        self.link.complete_outbox();
         self.held_back = self.admit();
         let mut outbox = self.link.outbox.borrow_mut();
         let before = outbox.len();

@@ -13,6 +13,7 @@ use foldhash::HashSet;
 use super::driver::Driver;
 use super::handshake::Facts;
 use super::shared_call::SharedCalls;
+use super::shared_read::SharedReads;
 use super::slow_script::ScriptWatch;
 use super::{Backend, Expect, Naming, Node, PendingReply, Script, unavailable};
 use crate::resp::{Encode, Frame, Outbox};
@@ -66,6 +67,7 @@ pub struct Link {
     pub(super) pending: RefCell<VecDeque<Pending>>,
     pub(super) trailer: RefCell<Option<Trailer>>,
     pub(super) shared_calls: SharedCalls,
+    pub(super) shared_reads: SharedReads,
     /// The digests of the scripts whose text it has carried.
     scripts: RefCell<HashSet<String>>,
     pub(super) listener: RefCell<Option<Rc<dyn Listener>>>,
@@ -92,6 +94,7 @@ impl Link {
             pending: RefCell::default(),
             trailer: RefCell::default(),
             shared_calls: SharedCalls::default(),
+            shared_reads: SharedReads::default(),
             scripts: RefCell::default(),
             listener: RefCell::default(),
             driver: RefCell::default(),
@@ -163,11 +166,32 @@ impl Link {
         self.trailer.borrow().as_ref().is_some_and(|trailer| Rc::ptr_eq(&trailer.pending_reply, pending_reply))
     }
 
-    pub(super) fn add_trailer(&self) {
+    pub(super) fn unsent_size(&self) -> usize {
+        self.outbox.borrow().len() + self.shared_calls.unsent_size() + self.shared_reads.unsent_size()
+    }
+
+    /// Adds all that has waited for the next write.
+    pub(super) fn complete_outbox(&self) {
+        self.close_shared_call();
+        self.close_shared_read();
+        self.add_trailer();
+    }
+
+    fn add_trailer(&self) {
         if let Some(Trailer { requests, count, pending_reply }) = self.trailer.take() {
-            self.outbox.borrow_mut().raw(&requests);
-            self.pending.borrow_mut().push_back(self.owed(Some(pending_reply), Expect::Replies(count)));
+            self.add_awaited(pending_reply, count, |out| out.raw(&requests));
         }
+    }
+
+    /// Adds `count` requests whose replies are awaited already.
+    pub(super) fn add_awaited(
+        &self,
+        pending_reply: Rc<PendingReply>,
+        count: usize,
+        requests: impl FnOnce(&mut Outbox),
+    ) {
+        requests(&mut self.outbox.borrow_mut());
+        self.pending.borrow_mut().push_back(self.owed(Some(pending_reply), Expect::Replies(count)));
     }
 
     /// How to name a script in the next request: by its text the first time, which spares a `NOSCRIPT`.
@@ -197,8 +221,7 @@ impl Link {
     pub(super) fn fail(&self, reply: &Frame) {
         self.finish();
         self.failure.replace(Some(reply.clone()));
-        self.close_shared_call();
-        self.add_trailer();
+        self.complete_outbox();
         self.outbox.take();
         for pending in self.pending.take() {
             self.refuse(&pending, reply);

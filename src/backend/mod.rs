@@ -31,6 +31,7 @@ mod script;
 mod sentinel;
 mod server_info;
 mod shared_call;
+mod shared_read;
 mod single;
 mod slots;
 mod slow_script;
@@ -61,6 +62,7 @@ pub(crate) use script::script;
 pub use script::{Operation, Script, without_comments};
 pub use server_info::{Role, ServerInfo, info_field};
 pub use shared_call::Share;
+pub use shared_read::ReadShare;
 pub use topology::{Node, Shape, Topology};
 
 use crate::config::{self, PasswordFiles, Settings, Target};

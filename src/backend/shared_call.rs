@@ -11,10 +11,10 @@ use super::schedule::{Layout, Place, Schedule};
 use super::{Call, Expect, Invocation, Link, PendingReply, Script, Task};
 use crate::resp::{Frame, Outbox};
 
-/// No client joins a call that has grown this far: it holds Redis up, its reply is in memory whole, and with
+/// No client joins a call or a shared read that has grown this far: it holds Redis up, its reply is in memory whole, and with
 /// every client in one call the proxy and Redis would only work in turns.
-const MOST_TASKS: usize = 192;
-const MOST_BYTES: usize = 256 * 1024;
+pub(super) const MOST_TASKS: usize = 192;
+pub(super) const MOST_BYTES: usize = 256 * 1024;
 /// Enough for what a call has beside its operations.
 const HEADING_SIZE: usize = 512;
 

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::judge::judge_tags;
 use super::{Part, Query, Read, Source, Stage, mget};
 use crate::backend::layout::{LEDGER, slot_of};
-use crate::backend::{Expect, Link, PendingReply, Pool, Readiness, is_unavailable};
+use crate::backend::{Expect, Link, PendingReply, Pool, ReadShare, Readiness, is_unavailable};
 use crate::near::Kind;
 use crate::patterns::Tenant;
 use crate::resp::{Encode, Frame, Outbox, command};
@@ -33,8 +33,8 @@ pub struct Fetch {
     routes: SmallVec<[Option<u16>; 16]>,
     catch_up: Option<Rc<CatchUp>>,
     known: Position,
-    /// The reply to one `MGET` for all the keys, in place of all that.
-    strings: Option<Rc<PendingReply>>,
+    /// One `MGET` for all the keys, in place of all that.
+    strings: Option<ReadShare>,
 }
 
 impl Fetch {
@@ -89,6 +89,8 @@ impl Fetch {
             Readiness::MustConnect => return Err(slot),
         };
         let place = self.asked.iter().position(|asked| Rc::ptr_eq(&asked.link, &link)).unwrap_or_else(|| {
+            // This client's earlier reads may be in it, and these must not pass them.
+            link.close_shared_read();
             self.asked.push(Asked { link, count: 0, has_entries: false, replies: None, time: None });
             self.asked.len() - 1
         });
@@ -98,7 +100,7 @@ impl Fetch {
     /// Gives the same reads what Redis said.
     pub async fn receive(self: Box<Self>, tenant: &Tenant, pool: &Rc<Pool>, reads: &mut [&mut Read]) {
         if let Some(strings) = self.strings {
-            return mget::take(tenant, reads, strings.frame().await);
+            return mget::receive(tenant, reads, strings).await;
         }
         let mut answers = SmallVec::<[_; 1]>::new();
         for asked in &self.asked {

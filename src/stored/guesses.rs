@@ -6,7 +6,7 @@ use super::value::Shape;
 
 /// After this many short strings were found in a row, a batch is expected to find nothing else.
 const STRINGS_THAT_PROMISE_MORE: u32 = 256;
-const LONGEST_SHORT_STRING: usize = 2048;
+const LONGEST_SHORT_STRING: usize = 8192;
 
 /// Keys that are named alike are mostly stored alike. A wrong guess costs one more round trip.
 pub struct Guesses {
@@ -47,10 +47,6 @@ impl Guesses {
     /// Whether the keys that were guessed to be strings have lately all held short ones.
     pub fn expects_short_strings(&self) -> bool {
         self.short_strings_in_a_row.get() >= STRINGS_THAT_PROMISE_MORE
-    }
-
-    pub fn expects_a_short_string(&self, key: &[u8]) -> bool {
-        self.expects_short_strings() && self.shape_of(key) == Shape::String
     }
 
     /// `length` is None if the key held no string.

@@ -152,67 +152,6 @@ def test_a_transaction_that_flushes_the_scripts_still_runs(start):
     assert a.transaction(["MTSET", "k", "v", 1], ["SCRIPT", "FLUSH"], ["MTSET", "k", "w", 2]) == ["OK"] * 3
 
 
-def expect_short_strings(client):
-    """Reads enough strings in a row for larder to expect nothing else."""
-    client.pipeline(*[["SET", f"app:{n}", n] for n in range(4)])
-    for _ in range(70):
-        assert client.pipeline(*[["MTGET", f"app:{n}", 0] for n in range(4)]) == ["0", "1", "2", "3"]
-
-
-@pytest.mark.parametrize("protocol", [2, 3])
-def test_a_batch_of_short_strings_is_read_with_one_command(start, protocol):
-    redis = start(Redis())
-    a = client_for(start, redis, "--near-cache", "off")
-    a("HELLO", protocol)
-    expect_short_strings(a)
-    before = redis.command_counts()
-    replies = a.pipeline(["MTGET", "app:0", 0], ["MEMOGET", "app:1"], ["MEMOMGET", 2, "app:2", "app:3"])
-    assert replies == ["0", ["hit", "1", None], [["hit", "2", None], ["hit", "3", None]]]
-    after = redis.command_counts()
-    assert [after.get(name, 0) - before.get(name, 0) for name in ("mget", "get", "evalsha")] == [1, 0, 0]
-
-
-@pytest.mark.parametrize(
-    ("key", "reply"),
-    [("app:absent", None), ("app:entry", "tagged"), ("app:list", error("WRONGTYPE")), ("other", error("NOPERM"))],
-    ids=["absent", "entry", "list", "forbidden"],
-)
-def test_a_key_that_is_no_string_after_all_gets_its_own_reply(start, key, reply):
-    a = client_for(start, start(Redis("user app on >pw ~app:* ~larder:* &* +@all")), "--near-cache", "off")
-    a.pipeline(["MEMOSET", "app:entry", "*", "tagged", "TAG", "t"], ["RPUSH", "app:list", 1], ["SET", "other", 1])
-    a("AUTH", "app", "pw")
-    expect_short_strings(a)
-    assert a.pipeline(*[["MTGET", name, 0] for name in ("app:0", key, "app:1")]) == ["0", reply, "1"]
-
-
-def test_reads_behind_a_write_ride_in_its_call_only_while_they_find_short_strings(start):
-    redis = start(Redis())
-    a = client_for(start, redis, "--near-cache", "off")
-    expect_short_strings(a)
-    commands = [["MTSET", "app:0", "new", "*"], ["MTGET", "app:0", 0], ["MTGET", "app:1", 0]]
-
-    def plain_reads(value):
-        before = redis.command_counts()
-        assert a.pipeline(*commands) == ["OK", "new", value]
-        return redis.command_counts().get("get", 0) - before.get("get", 0)
-
-    assert plain_reads("1") == 0
-    redis("SET", "app:1", "x" * 10_000)
-    assert [plain_reads("x" * 10_000) for _ in range(2)] == [0, 2]
-
-
-def test_long_strings_are_not_gathered_into_one_reply(start):
-    redis = start(Redis())
-    a = client_for(start, redis, "--near-cache", "off")
-    expect_short_strings(a)
-    a("SET", "app:0", "x" * 10_000)
-    reads = [["MTGET", "app:0", 0]] * 4
-    a.pipeline(*reads)
-    before = redis.command_counts()["mget"]
-    assert a.pipeline(*reads) == ["x" * 10_000] * 4
-    assert redis.command_counts()["mget"] == before
-
-
 @pytest.mark.parametrize(("rights", "calls"), [("+@all", 16 + 2), ("+@all -mset", 2 * 16 + 1)])
 def test_a_series_of_mtsets_shares_its_calls_and_needs_no_more_rights(start, rights, calls):
     redis = start(Redis(f"user app on >pw ~* &* {rights}"))

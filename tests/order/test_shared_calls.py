@@ -4,37 +4,11 @@ import selectors
 
 import pytest
 
-from support.larder import Larder
+from order.together import arrive_together, clients_of, replies_to, run_together
 from support.redis_server import Redis
 from support.relay import Relay
 from support.resp import error
 from support.waiting import wait_until
-
-
-def clients_of(start, backend, count, *user):
-    larder = start(Larder("--threads", 1, backend=backend))
-    larder.wait_for_backend()
-    clients = [start(larder.client()) for _ in range(count)]
-    for client in clients:
-        assert not user or client("AUTH", *user) == "OK"
-        assert client("MTGET", "app:absent", 0) is None
-    return larder, clients
-
-
-def arrive_together(larder, clients, pipelines):
-    larder.pause()
-    for client, commands in zip(clients, pipelines, strict=True):
-        client.send_all(*commands)
-    larder.resume()
-
-
-def replies_to(clients, pipelines):
-    return [[client.read() for _ in commands] for client, commands in zip(clients, pipelines, strict=True)]
-
-
-def run_together(larder, clients, pipelines):
-    arrive_together(larder, clients, pipelines)
-    return replies_to(clients, pipelines)
 
 
 @pytest.mark.parametrize(("count", "most_calls"), [(10, 2), (300, 12)])

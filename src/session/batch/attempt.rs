@@ -133,20 +133,12 @@ fn share(
     if care.no_sharing || care.no_joining || !link.is_open() {
         return None;
     }
-    let Plan::Send { requests, mut reads, .. } = draft(setting, operations, care) else { return None };
+    let Plan::Send { requests, reads, .. } = draft(setting, operations, care) else { return None };
     let [only] = &requests[..] else { return None };
     if !operations[only.clone()].iter_mut().all(|operation| operation.prepare_task(setting)) {
         return None;
     }
-    // The call reads each key once for all its clients, which costs less than a command for each of them.
-    let rides_along = operations[reads.clone()].iter().all(|operation| operation.expects_a_short_string(setting));
-    reads = if reads.is_empty() {
-        only.end..only.end
-    } else if rides_along {
-        reads.end..reads.end
-    } else {
-        reads
-    };
+    let reads = if reads.is_empty() { only.end..only.end } else { reads };
     Some((link.share_call(operations[..reads.start].iter().filter_map(|operation| operation.task())), reads))
 }
 

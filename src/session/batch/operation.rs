@@ -166,10 +166,6 @@ impl Operation {
         (!since.needs_mtime() && self.begun.is_none()).then(|| request.args().at(1))
     }
 
-    pub(super) fn expects_a_short_string(&self, setting: &Setting) -> bool {
-        self.wanted_key().is_some_and(|key| setting.tenant.guesses.expects_a_short_string(key))
-    }
-
     /// For a `MEMOGET` that has found no value: the load that another client has just begun, if it may wait for that.
     pub(super) fn follow_new_load(&mut self, setting: &Setting) -> Option<Follower> {
         let Work::Read(Read { query: Query::Memo, stage: Stage::NeedsScript, request, .. }, _) = &self.work else {
