@@ -76,6 +76,17 @@ def test_tagged_entries_are_judged_after_more_invalidations_than_one_catch_up_re
         assert a.pipeline(*[["MTGET", key, 0] for key in (8999, "kept", 0, 2500)]) == [None, "v", None, None]
 
 
+@pytest.mark.parametrize(("facts", "reply"), [([], "v"), ([-1, "run"], None)], ids=["this run's", "another run's"])
+def test_a_script_skips_the_ledgers_origin_only_for_the_epoch_that_was_verified(start, facts, reply):
+    redis = start(Redis())
+    a = client_for(start, redis, "--near-cache", "off")
+    a("MEMOSET", "k", "*", "v", "TAG", "t")
+    assert a("MTGET", "k", 0) == "v"
+    redis("ZADD", "larder:tags", -123, "epoch", *facts)
+    redis("HSET", "k", "epoch", 123)
+    assert a.pipeline(["MTGET", "k", 0], ["MTSET", "w", "v", 1]) == [reply, "OK"]
+
+
 def test_neighbouring_writes_share_a_call_and_fail_one_by_one(start):
     redis = start(Redis("user app on >pw ~app:* ~larder:* &* +@all"))
     a = client_for(start, redis)
