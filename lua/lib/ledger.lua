@@ -18,7 +18,8 @@ if not run then
   return ARGV[2] ~= '?' and require("lib.ledger_snapshot")
 end
 
--- Each score is costly to print and to parse. The floor is left to lib.floor, and the last two change only with the epoch.
+-- Each score is costly to print and to parse. So the floor is left to lib.floor, and `run` and `promotion`, which
+-- change only with the epoch, are not read for one that is verified.
 local f = verified ~= '0' and redis.call('ZMSCORE', KEYS[#KEYS], 'epoch', 'last', 'mark')
 local is_verified = f and f[1] == '-' .. verified
 if not is_verified then

@@ -86,7 +86,8 @@ def test_a_key_that_is_no_string_after_all_gets_its_own_reply(start, key, reply,
     larder, clients = readers_of(start, start(Redis(APP_USER)), 3, "app", "pw")
     clients[0].pipeline(["MEMOSET", "app:entry", "*", "tagged", "TAG", "t"], ["RPUSH", "app:list", 1])
     pipelines = [reads_of(0, 1), [*before, *reads_of(0), ["MTGET", key, 0], *reads_of(1)], reads_of(2, 3)]
-    assert run_together(larder, clients, pipelines) == [["0", "1"], ["OK"] * len(before) + ["0", reply, "1"], ["2", "3"]]
+    expected = [["0", "1"], ["OK"] * len(before) + ["0", reply, "1"], ["2", "3"]]
+    assert run_together(larder, clients, pipelines) == expected
 
 
 def test_reads_behind_a_write_follow_its_call_as_one_command(start):
