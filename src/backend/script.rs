@@ -26,11 +26,10 @@ macro_rules! modules {
 type Module = (&'static str, &'static str);
 
 const LIBRARIES: &[Module] = &modules![
-    "lib.", "lib":
-    "answer_hits", "birth", "bucket", "claims", "clock", "companions", "describe", "entry", "error_reply",
-    "finish_load", "floor", "in_batches", "judge", "latest_stamps", "lease", "ledger", "ledger_snapshot", "memory", "mtime",
-    "open_ledger", "read_entry", "set_strings", "stamps", "store", "store_timed", "trim_ledger", "unpack_list", "whole",
-    "write_anyway"
+    "lib.", "lib": "answer_hits", "birth", "bucket", "claims", "clock", "companions", "describe", "entry",
+    "error_reply", "finish_load", "floor", "in_batches", "judge", "latest_stamps", "lease", "ledger", "ledger_snapshot",
+    "memory", "mtime", "open_ledger", "read_entry", "set_strings", "stamps", "store", "store_timed", "trim_ledger",
+    "unpack_list", "whole", "write_anyway"
 ];
 
 /// In the order of `Operation`.

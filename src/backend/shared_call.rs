@@ -1,8 +1,8 @@
 //! One run of `lua/batch.lua` for all the clients that have a part in a link's next write.
 //!
 //! Starting a script costs Redis more than most operations do. The call keeps the place on the link at which it was
-//! opened, so whatever a client sends after joining it runs after it. Those who join it pass what was written meanwhile,
-//! which is why none of that may be their own.
+//! opened, so whatever a client sends after joining it runs after it. Those who join it pass what was written
+//! meanwhile, which is why none of that may be their own.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
@@ -11,8 +11,8 @@ use super::schedule::{Layout, Place, Schedule};
 use super::{Call, Expect, Invocation, Link, PendingReply, Script, Task};
 use crate::resp::{Frame, Outbox};
 
-/// No client joins a call or a shared read that has grown this far: it holds Redis up, its reply is in memory whole, and with
-/// every client in one call the proxy and Redis would only work in turns.
+/// No client joins a call or a shared read that has grown this far: it holds Redis up, its reply is in memory whole,
+/// and with every client in one call the proxy and Redis would only work in turns.
 pub(super) const MOST_TASKS: usize = 192;
 pub(super) const MOST_BYTES: usize = 256 * 1024;
 /// Enough for what a call has beside its operations.
