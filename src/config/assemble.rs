@@ -7,8 +7,8 @@ use super::layers::Layers;
 use super::logging::Logging;
 use super::{
     Address, Announce, Backend, ClusterTransactions, ConfigError, Credentials, EvictionPolicy, Limits, Listen,
-    MaxMemory, NearMode, PasswordFiles, Presentation, Result, Rules, Secret, Settings, Target, address, backend_url,
-    describe, tls,
+    MaxMemory, NearMode, PasswordFiles, Presentation, Result, Rules, Secret, Settings, Target, WhenBackendIsDown,
+    address, backend_url, describe, tls,
 };
 
 pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
@@ -16,6 +16,12 @@ pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
     let backend = backend(layers)?;
     Ok(Settings {
         backend_timeout: layers.value(catalog::BACKEND_TIMEOUT).positive_duration()?,
+        outage_after: layers.value(catalog::OUTAGE_AFTER).positive_duration()?,
+        outage_grace: layers.value(catalog::OUTAGE_GRACE).duration()?,
+        when_backend_is_down: layers
+            .optional(catalog::WHEN_BACKEND_IS_DOWN)
+            .map(WhenBackendIsDown::read)
+            .transpose()?,
         password: layers.secret(catalog::PASSWORD, catalog::PASSWORD_FILE)?.map(|(password, _)| password),
         password_files: PasswordFiles::find(layers)?,
         protected_mode: layers.value(catalog::PROTECTED_MODE).switch()?,

@@ -1,5 +1,7 @@
 //! Every setting, declared once. Flags, variables, file keys, help, completions and `--check` all follow this table.
 
+use super::WhenBackendIsDown;
+
 /// How a setting's text is read.
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
@@ -89,6 +91,15 @@ settings! {
             "Size (0: no limit) of the embedded store, which evicts the least recently used";
         MAXMEMORY_POLICY "maxmemory-policy": Kind::Choice(&["allkeys-lru", "volatile-lru"]), Some("allkeys-lru"),
             "With volatile-lru, the embedded store evicts only keys that expire";
+    }
+    "Outages" {
+        OUTAGE_AFTER "outage-after": Kind::Duration, Some("1s"),
+            "How long the back end may leave requests unanswered before it counts as down";
+        WHEN_BACKEND_IS_DOWN "when-backend-is-down": Kind::Choice(&WhenBackendIsDown::WORDS), None,
+            "With load, misses are still loaded, one at a time for each key on each proxy \
+             [default: load, but fail under a rule's url]";
+        OUTAGE_GRACE "outage-grace": Kind::Duration, Some("0"),
+            "How long what the proxy holds is served as stale in an outage, and after a restart or failover";
     }
     "Cluster" {
         CLUSTER_TRANSACTIONS "cluster-transactions": Kind::Choice(&["refuse", "split"]), Some("refuse"),

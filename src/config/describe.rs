@@ -46,6 +46,7 @@ fn in_effect(layers: &Layers, setting: &Setting, listen: &[Listen], backend: &Ba
         Kind::BackendUrl => backend.to_string().into(),
         Kind::AdminAddress => address::admin(layers.value(catalog::ADMIN_LISTEN))?.as_deref().unwrap_or("off").into(),
         Kind::Switch => if layers.value(setting).switch()? { "yes" } else { "no" }.into(),
+        Kind::Choice(_) if layers.optional(setting).is_none() => return Ok(None),
         Kind::Choice(_) => layers.choice(setting)?.into(),
         Kind::Count(..) => i64::try_from(layers.count(setting)?).unwrap_or(i64::MAX).into(),
         Kind::Duration => units::format_duration(layers.value(setting).duration()?).into(),

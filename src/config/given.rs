@@ -7,6 +7,8 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
+
 use super::error::quoted;
 use super::{ConfigError, Result, Secret, text};
 use crate::units;
@@ -75,6 +77,14 @@ impl Given {
     pub fn positive_duration(&self) -> Result<Duration> {
         let duration = self.duration()?;
         if duration < Duration::from_millis(1) { Err(self.expected("at least 1ms")) } else { Ok(duration) }
+    }
+
+    pub fn percent(&self) -> Result<u8> {
+        self.parse("a percentage", |text| units::parse_percent(text.as_bytes()))
+    }
+
+    pub fn zone(&self) -> Result<TimeZone> {
+        self.parse("a time zone", |text| units::parse_zone(text.as_bytes()))
     }
 
     pub fn size(&self, minimum: u64) -> Result<u64> {

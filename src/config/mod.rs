@@ -31,11 +31,11 @@ pub use logging::init_logging;
 pub use password_file::{PasswordFile, PasswordFiles};
 pub use rules::{
     CacheControl, Check, CustomCommand, KeyRule, LastModified, Lifetime, Namespace, Origin, OriginRequest, Paging,
-    RecordLayout, RuleLabel, Rules, Section, SeriesRule, TimeUnit, WarmJob, WhenBackendIsDown,
+    RecordLayout, RuleLabel, Rules, Section, SeriesRule, TimeUnit, WarmJob,
 };
 pub use settings::{
     Address, Announce, Backend, ClusterTransactions, Credentials, EvictionPolicy, Limits, Listen, MaxMemory, NearMode,
-    Presentation, Secret, Settings, Target,
+    Presentation, Secret, Settings, Target, WhenBackendIsDown,
 };
 pub use tls::crypto_provider;
 

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::Result;
+use super::given::Given;
 use super::logging::Logging;
 use super::password_file::PasswordFiles;
 use super::rules::Rules;
@@ -14,6 +16,11 @@ pub struct Settings {
     pub listen: Vec<Listen>,
     pub backend: Backend,
     pub backend_timeout: Duration,
+    /// Never zero.
+    pub outage_after: Duration,
+    pub outage_grace: Duration,
+    /// A rule's own setting wins. With neither, it depends on who does the loading.
+    pub when_backend_is_down: Option<WhenBackendIsDown>,
     /// As it was at the start; see `current_password`.
     pub password: Option<Secret>,
     pub password_files: PasswordFiles,
@@ -135,6 +142,20 @@ pub enum NearMode {
     Coherent,
     Relaxed,
     Off,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WhenBackendIsDown {
+    Load,
+    Fail,
+}
+
+impl WhenBackendIsDown {
+    pub(super) const WORDS: [&str; 2] = ["load", "fail"];
+
+    pub(super) fn read(given: &Given) -> Result<Self> {
+        Ok([Self::Load, Self::Fail][given.choice(&Self::WORDS)?])
+    }
 }
 
 /// The embedded store's limit.

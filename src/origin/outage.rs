@@ -22,7 +22,8 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 pub fn may_bypass(caller: &Caller, rule: &Namespace, error: &Frame) -> bool {
     let cause = error.string();
     let cause = cause.split_once(NOT_STORED).map_or_else(|| error.clone(), |(_, cause)| Frame::from_error(cause));
-    rule.origin.as_ref().is_some_and(|origin| origin.when_backend_is_down == WhenBackendIsDown::Load)
+    rule.origin.is_some()
+        && rule.when_backend_is_down == Some(WhenBackendIsDown::Load)
         && (is_unavailable(&cause.0) || NOT_SERVING.iter().any(|code| cause.is_error_with(code)))
         && caller.tenant.identity().credentials == caller.tenant.services.router.backend.home().credentials
 }

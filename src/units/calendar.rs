@@ -5,6 +5,7 @@
 
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, datetime};
+use jiff::tz::{AmbiguousOffset, TimeZone, TimeZoneDatabase};
 
 use super::decimal::Digits;
 use super::{NANOS_PER_SECOND, UnitError};
@@ -59,9 +60,28 @@ pub fn parse_offset(text: &[u8]) -> Result<i64, UnitError> {
     offset.ok_or_else(|| UnitError::new(text, "is not UTC or a fixed offset, such as +01:00"))
 }
 
+/// A zone by its IANA name, in any case, from the database that is built into the binary.
+pub fn parse_zone(text: &[u8]) -> Result<TimeZone, UnitError> {
+    let zone = str::from_utf8(text).ok().and_then(|name| TimeZoneDatabase::bundled().get(name).ok());
+    zone.filter(|zone| !zone.is_unknown())
+        .ok_or_else(|| UnitError::new(text, "is not a time zone; write its IANA name, such as Europe/Berlin or UTC"))
+}
+
+/// When the zone's clocks first show what those of UTC show at `nanos`, or else jump past it.
+pub fn in_zone(nanos: i128, zone: &TimeZone) -> i128 {
+    let (AmbiguousOffset::Unambiguous { offset }
+    | AmbiguousOffset::Gap { before: offset, .. }
+    | AmbiguousOffset::Fold { before: offset, .. }) = zone.to_ambiguous_timestamp(civil(nanos)).offset();
+    nanos - SignedDuration::from_secs(offset.seconds().into()).as_nanos()
+}
+
+fn civil(nanos: i128) -> DateTime {
+    EPOCH.saturating_add(SignedDuration::from_nanos_i128(nanos))
+}
+
 /// Spells a moment of the years 0000 to 9999 in UTC.
 pub fn format(nanos: i128) -> String {
-    format!("{}Z", EPOCH.saturating_add(SignedDuration::from_nanos_i128(nanos)))
+    format!("{}Z", civil(nanos))
 }
 
 /// The text not yet read.

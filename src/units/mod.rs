@@ -7,14 +7,16 @@ mod decimal;
 mod duration;
 mod error;
 mod mtime;
+mod percent;
 mod respelling;
 mod size;
 mod time;
 
-pub use calendar::parse_offset;
+pub use calendar::{parse_offset, parse_zone};
 pub use duration::{format_duration, parse_duration};
 pub use error::UnitError;
 pub use mtime::Mtime;
+pub use percent::parse_percent;
 pub use size::{format_size, parse_size};
 pub use time::{Time, TimeSpec};
 

@@ -1,6 +1,8 @@
 use std::fmt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use jiff::tz::TimeZone;
+
 use super::calendar::{self, CalendarError};
 use super::decimal::{Decimal, FixedPoint};
 use super::duration::{format_nanos, parse_nanos};
@@ -104,6 +106,8 @@ impl fmt::Display for Time {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TimeSpec {
     At(Time),
+    /// A date without a time of day, held as its midnight in UTC.
+    Date(Time),
     /// Nanoseconds after now; negative for the past.
     FromNow(i128),
 }
@@ -113,7 +117,11 @@ impl TimeSpec {
     pub fn parse(text: &[u8]) -> Result<Self, UnitError> {
         let shift = match text.split_at_checked(3) {
             Some((word, shift)) if word.eq_ignore_ascii_case(b"now") => shift,
-            _ => return Time::read(text, NANO_PLACES, None).map(Self::At).map_err(|cause| Self::refuse(text, cause)),
+            _ => {
+                let time = Time::read(text, NANO_PLACES, None).map_err(|cause| Self::refuse(text, cause))?;
+                let is_date = matches!(text, [_, _, _, _, b'-', _, _, b'-', _, _]);
+                return Ok(if is_date { Self::Date(time) } else { Self::At(time) });
+            }
         };
         let (sign, duration) = match shift {
             [] => return Ok(Self::FromNow(0)),
@@ -144,9 +152,18 @@ impl TimeSpec {
         UnitError::new(text, format_args!("{cause}{relative}{meant}"))
     }
 
+    /// A date means midnight in `zone`.
+    pub fn resolve_in(self, now: Time, zone: &TimeZone) -> Time {
+        match self {
+            Self::Date(date) => Time(calendar::in_zone(date.0, zone)).clamp(Time::FIRST, Time::LAST),
+            _ => self.resolve(now),
+        }
+    }
+
+    /// A date means midnight in UTC.
     pub fn resolve(self, now: Time) -> Time {
         match self {
-            Self::At(time) => time,
+            Self::At(time) | Self::Date(time) => time,
             Self::FromNow(shift) => Time(now.0.saturating_add(shift)).clamp(Time::FIRST, Time::LAST),
         }
     }
@@ -156,6 +173,7 @@ impl fmt::Display for TimeSpec {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::At(time) => time.fmt(out),
+            Self::Date(date) => out.write_str(&date.date()),
             Self::FromNow(0) => out.write_str("now"),
             Self::FromNow(shift) => {
                 write!(out, "now{}{}", if shift < 0 { '-' } else { '+' }, format_nanos(shift.unsigned_abs()))

@@ -19,6 +19,8 @@ pub struct KeyRule {
     pub ttl: Option<Duration>,
     /// Never zero, and only with a `ttl`.
     pub stale: Option<Duration>,
+    /// The largest share of the `ttl` that is taken off at random, in percent.
+    pub jitter: u8,
     /// How long the origin's "no such thing" is remembered. May be zero.
     pub absent: Duration,
     /// How long plain reads of an absent key wait for the first one's caller to fill it. Never zero.
@@ -36,13 +38,18 @@ pub enum LastModified {
 
 impl KeyRule {
     pub(super) fn read(table: &Table, environment: &Environment) -> Result<Self> {
-        super::check_keys(table, "keys", &[namespace::KEYS, &["ttl", "stale", "guard"], origin::KEYS, LOADING_KEYS])?;
-        super::check_needs(table, "ttl", &["stale"])?;
+        super::check_keys(
+            table,
+            "keys",
+            &[namespace::KEYS, &["ttl", "stale", "jitter", "guard"], origin::KEYS, LOADING_KEYS],
+        )?;
+        super::check_needs(table, "ttl", &["stale", "jitter"])?;
         super::check_needs(table, "url", LOADING_KEYS)?;
         Ok(Self {
             namespace: Namespace::read(table, Section::Keys, environment)?,
             ttl: table.optional("ttl", Given::positive_duration)?,
             stale: table.optional("stale", Given::duration)?.filter(|stale| !stale.is_zero()),
+            jitter: table.optional("jitter", Given::percent)?.unwrap_or(0),
             absent: table.optional("absent", Given::duration)?.unwrap_or(DEFAULT_ABSENT),
             guard: table.optional("guard", Given::duration)?.filter(|guard| !guard.is_zero()),
             last_modified: table.optional("last-modified", last_modified)?.unwrap_or(LastModified::Use),

@@ -22,7 +22,7 @@ pub use commands::CustomCommand;
 pub use keys::{KeyRule, LastModified};
 pub use layout::{Check, Paging, RecordLayout, TimeUnit};
 pub use namespace::{Namespace, RuleLabel, Section};
-pub use origin::{CacheControl, Origin, OriginRequest, WhenBackendIsDown};
+pub use origin::{CacheControl, Origin, OriginRequest};
 pub use series::{Lifetime, SeriesRule};
 pub(super) use template::mask;
 pub use warm::WarmJob;

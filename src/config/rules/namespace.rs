@@ -10,10 +10,11 @@ use super::range_names;
 use super::template::Template;
 use crate::config::document::Table;
 use crate::config::given::Given;
-use crate::config::{Environment, Result};
+use crate::config::{Environment, Result, WhenBackendIsDown};
 use crate::units::Time;
 
-pub(super) const KEYS: &[&str] = &["match", "lease", "tags", "url"];
+pub(super) const KEYS: &[&str] = &["match", "lease", "tags", "max-loads", "when-backend-is-down", "url"];
+const MAX_LOADS: usize = 1_000_000;
 
 /// The kind of rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,15 +49,22 @@ pub struct Namespace {
     pub label: RuleLabel,
     pub section: Section,
     pub lease: Option<Duration>,
+    /// How many loads may run at a time, across all proxies. Never zero.
+    pub max_loads: Option<usize>,
+    pub when_backend_is_down: Option<WhenBackendIsDown>,
     pub origin: Option<Origin>,
     pub(super) pattern: Pattern,
     tags: Vec<Template<usize>>,
 }
 
 impl Namespace {
+    pub fn has_tags(&self) -> bool {
+        !self.tags.is_empty()
+    }
+
     /// The rule's tags for a name that it matches.
     pub fn tags(&self, name: &[u8]) -> Vec<Vec<u8>> {
-        if self.tags.is_empty() {
+        if !self.has_tags() {
             return Vec::new();
         }
         let fill = |captures: Vec<_>| self.tags.iter().map(|tag| tag.fill(&captures)).collect();
@@ -87,6 +95,8 @@ impl Namespace {
         Ok(Self {
             tags: tags.collect::<Result<_>>()?,
             lease: table.optional("lease", Given::positive_duration)?,
+            max_loads: table.optional("max-loads", |given| given.count(1..=MAX_LOADS))?,
+            when_backend_is_down: table.optional("when-backend-is-down", WhenBackendIsDown::read)?,
             origin: Origin::read(table, &pattern.names, section, environment)?,
             label: RuleLabel::new(&text.text),
             section,

@@ -19,7 +19,7 @@ use crate::config::{Environment, Result, Secret, variables};
 use crate::units::Time;
 
 /// The keys that mean nothing without a `url`, in either kind of rule.
-pub(super) const KEYS: &[&str] = &["headers", "timeout", "cache-control", "when-backend-is-down"];
+pub(super) const KEYS: &[&str] = &["headers", "timeout", "cache-control"];
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Encoded, this is about the longest URL that the HTTP client sends.
@@ -31,7 +31,6 @@ pub struct Origin {
     pub headers: Vec<(String, Secret)>,
     pub timeout: Duration,
     pub cache_control: CacheControl,
-    pub when_backend_is_down: WhenBackendIsDown,
     /// The shortest range that a request can name, in nanoseconds. Only a series has one.
     pub resolution: i128,
     method: Method,
@@ -47,12 +46,6 @@ pub enum CacheControl {
     Unset,
     Obey,
     Ignore,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum WhenBackendIsDown {
-    Fail,
-    Load,
 }
 
 /// What to send for one name. It has no `Debug`, since it may hold tokens.
@@ -86,8 +79,6 @@ impl Origin {
                 headers,
                 timeout: table.optional("timeout", Given::positive_duration)?.unwrap_or(DEFAULT_TIMEOUT),
                 cache_control: table.optional("cache-control", cache_control)?.unwrap_or(CacheControl::Unset),
-                when_backend_is_down: (table.optional("when-backend-is-down", when_backend_is_down)?)
-                    .unwrap_or(WhenBackendIsDown::Fail),
                 resolution: match section {
                     Section::Keys => 0,
                     Section::Series => range_names::resolution(&bounds).map_err(|why| given_url.error(why))?,
@@ -121,10 +112,6 @@ impl Origin {
 
 fn cache_control(given: &Given) -> Result<CacheControl> {
     Ok([CacheControl::Obey, CacheControl::Ignore][given.choice(&["obey", "ignore"])?])
-}
-
-fn when_backend_is_down(given: &Given) -> Result<WhenBackendIsDown> {
-    Ok([WhenBackendIsDown::Fail, WhenBackendIsDown::Load][given.choice(&["fail", "load"])?])
 }
 
 fn method(table: &Table) -> Result<Method> {

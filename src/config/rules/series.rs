@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
+
 use super::layout::{self, RecordLayout};
 use super::namespace::{self, Namespace, Section};
 use super::origin;
@@ -20,6 +22,8 @@ pub struct SeriesRule {
     pub open: Option<Duration>,
     pub closed: Option<Lifetime>,
     pub settle: Option<Duration>,
+    /// For the widths that follow the calendar.
+    pub zone: Option<TimeZone>,
     pub layout: RecordLayout,
     /// None asks for a whole gap at once.
     pub buckets_per_request: Option<usize>,
@@ -34,7 +38,7 @@ pub enum Lifetime {
 
 impl SeriesRule {
     pub(super) fn read(table: &Table, environment: &Environment) -> Result<Self> {
-        let lives = &["open", "closed", "settle"];
+        let lives = &["open", "closed", "settle", "zone"];
         super::check_keys(table, "series", &[namespace::KEYS, lives, origin::KEYS, layout::KEYS, LOADING_KEYS])?;
         super::check_needs(table, "url", &[layout::KEYS, LOADING_KEYS].concat())?;
         let namespace = Namespace::read(table, Section::Series, environment)?;
@@ -44,6 +48,7 @@ impl SeriesRule {
             open: table.optional("open", Given::duration)?,
             closed: table.optional("closed", lifetime)?,
             settle: table.optional("settle", Given::duration)?,
+            zone: table.optional("zone", Given::zone)?,
             layout: RecordLayout::read(table)?,
             buckets_per_request: table.optional("buckets-per-request", |given| given.count(1..=MAX_BUCKETS))?,
             concurrency: table.optional("concurrency", |given| given.count(1..=1024))?.unwrap_or(DEFAULT_CONCURRENCY),
