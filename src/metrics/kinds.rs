@@ -38,6 +38,7 @@ kinds! {
         LeaseRenew = "leaserenew",
         LeaseAbort = "leaseabort",
         Invalidate = "invalidate",
+        Outdate = "outdate",
         TagStamp = "tagstamp",
         BucketGet = "bucketget",
         BucketSet = "bucketset",
@@ -81,6 +82,8 @@ kinds! {
         GuardsStarted = "guards_started": "Plain reads that were the first to miss a guarded key",
         GuardLoadsSaved = "guard_loads_saved": "Plain reads that waited under a guard until the key was filled",
         GuardsRanOut = "guards_ran_out": "Guards that ended with their key still absent",
+        GuardNullsLetThrough = "guard_nulls_let_through": "Nulls sent for a key while another read's guard was live",
+        OutageLeases = "outage_leases": "Leases that this proxy granted by itself because the back end was down or full",
         BytesSaved = "bytes_saved": "Bytes of values not sent because the client's copy was unchanged",
         NearHits = "near_cache_hits": "Reads answered from the near cache",
         NearMisses = "near_cache_misses": "Reads that the near cache could not answer",
@@ -103,10 +106,14 @@ kinds! {
         Clients = "connected_clients": "Clients connected",
         PinnedClients = "pinned_clients": "Clients that have a back-end connection of their own",
         Waiters = "waiters": "Callers waiting for another's load",
+        LoadsRunning = "loads_running": "Loads that this proxy has granted or started, and that have not ended",
+        LoadsQueued = "loads_queued": "Misses on this proxy that wait for a place under a rule's max-loads",
         NearBytes = "near_cache_bytes": "Size of the near cache",
         NearEntries = "near_cache_entries": "Entries in the near cache",
         NearTracked = "near_cache_tracked_names": "Names that the back end tracks for all proxies, as of the last fill",
         BackendConnections = "backend_connections": "Open connections to the back end",
+        BackendDown = "backend_down": "Primaries that this proxy takes to be down",
+        PendingInvalidations = "pending_invalidations": "Tags to be invalidated or outdated when the back end returns",
     }
 }
 
