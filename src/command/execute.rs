@@ -85,7 +85,7 @@ impl Executor {
             Pattern::TagStamp => Box::pin(tags::stamp(caller, args, out)).await,
             Pattern::BucketSet => Box::pin(buckets::set(caller, request, series_rule.map(Arc::as_ref), out)).await,
             Pattern::BucketDel => Box::pin(buckets::delete(caller, args, out)).await,
-            Pattern::MemoMGet | Pattern::CachedGet | Pattern::Custom => Err(not_a_pattern()),
+            Pattern::MemoMGet | Pattern::CachedGet | Pattern::Outdate | Pattern::Custom => Err(not_a_pattern()),
         }
     }
 
