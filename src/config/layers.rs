@@ -26,7 +26,6 @@ impl Layers {
         if let Some(path) = all.optional(catalog::CONFIG) {
             all.file = Table::read(path)?;
             all.layers.push(from_file(&all.file, environment)?);
-            all.warnings.extend(rules::warnings(&all.file, environment)?);
         }
         all.layers.push(defaults());
         Ok(all)
@@ -139,7 +138,7 @@ fn from_file(file: &Table, environment: &Environment) -> Result<Layer> {
 
 fn expand(setting: &Setting, given: &Given, environment: &Environment) -> Result<Given> {
     let text = match setting.kind {
-        Kind::Password => variables::in_password(&given.text, environment),
+        Kind::Password => variables::expand(&given.text, &[], environment, |value, _, _| value.to_owned()),
         Kind::BackendUrl => variables::in_url(&given.text, &[], environment),
         _ => return Ok(given.clone()),
     };

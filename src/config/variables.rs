@@ -14,71 +14,52 @@ const PATH: &AsciiSet = &URL_TEXT.remove(b'/').remove(b':').remove(b'@').remove(
 /// For a value that is itself part of a URL's structure.
 const STRUCTURE: &AsciiSet = &CONTROLS.add(b'{').add(b'}');
 
-const MALFORMED: &str = "a variable is written as ${NAME}, in letters, digits and _, and has no default";
+const LITERAL: &str = "for a $ that starts no variable, write $$";
 
-fn is_name(name: &str) -> bool {
-    !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-}
-
-/// Whether what stands between `${` and `}` is meant as a variable, even in another tool's spelling such as
-/// `NAME:-default`. A generated password can hold those marks by chance.
-fn is_reference(inner: &str) -> bool {
-    let name = inner.split_once(':').map_or(inner, |(name, _)| name);
-    !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-. ".contains(c))
-}
-
-/// Without the line end that `echo`, or an env file saved on Windows, leaves on it.
-pub(super) fn value<'e>(name: &str, environment: &'e Environment) -> Result<&'e str, String> {
-    if !is_name(name) {
-        return Err(MALFORMED.to_owned());
-    }
-    let text = str::from_utf8(bytes(name, environment)?).map_err(|_| format!("the variable {name} is not UTF-8"))?;
-    Ok(text.trim_end_matches(['\r', '\n']))
-}
-
-fn bytes<'e>(name: &str, environment: &'e Environment) -> Result<&'e [u8], String> {
-    let value = environment.get(OsStr::new(name)).map(|value| value.as_bytes());
-    value.filter(|value| !value.trim_ascii().is_empty()).ok_or_else(|| format!("the variable {name} is not set"))
-}
-
-/// Only a whole password can be a variable, since a generated one may hold any characters.
-pub(super) fn in_password(text: &str, environment: &Environment) -> Result<String, String> {
-    match text.trim().strip_prefix("${").and_then(|rest| rest.strip_suffix('}')).filter(|inner| is_reference(inner)) {
-        Some(name) => value(name, environment).map(str::to_owned),
-        None => Ok(text.to_owned()),
-    }
-}
-
-pub(super) fn in_header(text: &str, environment: &Environment) -> Result<Vec<u8>, String> {
-    let mut pieces = text.split("${");
-    let mut expanded = pieces.next().unwrap_or_default().as_bytes().to_vec();
-    for piece in pieces {
-        let (name, literal) = piece.split_once('}').filter(|(name, _)| is_name(name)).ok_or(MALFORMED)?;
-        expanded.extend_from_slice(bytes(name, environment)?.trim_ascii());
-        expanded.extend_from_slice(literal.as_bytes());
-    }
-    Ok(expanded.trim_ascii().to_vec())
-}
-
-/// Encodes each value as its place requires. `${name}` stays as it is for one of the rule's `own_names`.
-pub(super) fn in_url(text: &str, own_names: &[&str], environment: &Environment) -> Result<String, String> {
+/// Replaces each `${NAME}` by what `encode` makes of its value, given the text before and after it.
+///
+/// Refuses what would otherwise be taken literally: `$NAME`, and `${name}` for one of a rule's `captures`. Where a `$`
+/// would start one of these, `$$` is a `$`. Anywhere else it is just itself, as in `pa$$word` or `$filter`.
+pub(super) fn expand(
+    text: &str,
+    captures: &[&str],
+    environment: &Environment,
+    encode: impl Fn(&str, &str, &str) -> String,
+) -> Result<String, String> {
     let mut expanded = String::new();
     let mut rest = text;
-    while let Some((before, reference)) = rest.split_once("${") {
+    while let Some((before, after)) = rest.split_once('$') {
         expanded += before;
-        match reference.split_once('}') {
-            Some((name, after)) if !own_names.contains(&name) && is_reference(name) => {
-                let encoded = percent_encode(value(name, environment)?.trim().as_bytes(), encoding(&expanded, after));
-                expanded.extend(encoded);
-                rest = after;
+        rest = after;
+        let is_bare = |text| is_bare_name(&expanded, text, environment);
+        if let Some(escaped) = after.strip_prefix('$').filter(|text| text.starts_with('{') || is_bare(text)) {
+            expanded.push('$');
+            rest = escaped;
+        } else if let Some(reference) = after.strip_prefix('{') {
+            let (name, after) = reference.split_once('}').unwrap_or_default();
+            if captures.contains(&name) {
+                return Err(format!("${{...}} is for environment variables; write {{{name}}}, without the $"));
             }
-            _ => {
-                expanded += "${";
-                rest = reference;
-            }
+            expanded += &encode(value(name, environment)?, &expanded, after);
+            rest = after;
+        } else if is_bare(after) {
+            return Err(format!("a variable needs braces, as in ${{NAME}}; {LITERAL}"));
+        } else {
+            expanded.push('$');
         }
     }
     Ok(expanded + rest)
+}
+
+pub(super) fn in_header(text: &str, environment: &Environment) -> Result<Vec<u8>, String> {
+    Ok(expand(text, &[], environment, |value, _, _| value.trim().to_owned())?.trim().into())
+}
+
+/// Encodes each value as its place requires.
+pub(super) fn in_url(text: &str, captures: &[&str], environment: &Environment) -> Result<String, String> {
+    expand(text, captures, environment, |value, before, after| {
+        percent_encode(value.trim().as_bytes(), encoding(before, after)).to_string()
+    })
 }
 
 /// What to encode in a value that stands between these parts of a URL.
@@ -96,8 +77,32 @@ fn encoding(before: &str, after: &str) -> &'static AsciiSet {
     }
 }
 
-/// A variable that is set, and that the text names as a shell would, without braces.
-pub(super) fn named_without_braces<'t>(text: &'t str, environment: &Environment) -> Option<&'t str> {
-    let names = text.split('$').skip(1).filter_map(|rest| rest.split(|c| !is_name(&String::from(c))).next());
-    names.filter(|name| name.len() > 1).find(|name| bytes(name, environment).is_ok())
+/// Without the line end that `echo`, or an env file saved on Windows, leaves on it.
+pub(super) fn value<'e>(name: &str, environment: &'e Environment) -> Result<&'e str, String> {
+    if name.is_empty() || !name.chars().all(is_in_name) {
+        return Err(format!("a variable is ${{NAME}}, in letters, digits and _, and has no default; {LITERAL}"));
+    }
+    let value = environment.get(OsStr::new(name)).map(|value| value.as_bytes());
+    let value = value.filter(|value| !value.trim_ascii().is_empty());
+    let value = value.ok_or_else(|| format!("the variable {name} is not set"))?;
+    let text = str::from_utf8(value).map_err(|_| format!("the variable {name} is not UTF-8"))?;
+    Ok(text.trim_end_matches(['\r', '\n']))
+}
+
+/// Whether a `$` between these texts names a variable as a shell would.
+fn is_bare_name(before: &str, after: &str, environment: &Environment) -> bool {
+    let name = after.split(|c| !is_in_name(c)).next().unwrap_or_default();
+    let starts_word = !before.ends_with(|c: char| c.is_alphanumeric() || c == '$');
+    (name.len() > 1 && environment.contains_key(OsStr::new(name))) || (starts_word && is_in_capitals(name))
+}
+
+fn is_in_name(character: char) -> bool {
+    character.is_ascii_alphanumeric() || character == '_'
+}
+
+/// As variables are named by custom.
+fn is_in_capitals(name: &str) -> bool {
+    name.len() > 1
+        && name.starts_with(|c: char| c.is_ascii_uppercase())
+        && name.chars().all(|c| is_in_name(c) && !c.is_ascii_lowercase())
 }

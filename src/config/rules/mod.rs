@@ -13,7 +13,6 @@ mod series;
 mod template;
 mod url_template;
 mod warm;
-mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,7 +25,6 @@ pub use origin::{CacheControl, Origin, OriginRequest};
 pub use series::{Lifetime, SeriesRule};
 pub(super) use template::mask;
 pub use warm::WarmJob;
-pub(super) use warnings::warnings;
 
 use super::document::Table;
 use super::layers::file_settings;

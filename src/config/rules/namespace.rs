@@ -85,8 +85,7 @@ impl Namespace {
         let text = table.required("match")?;
         let pattern = Pattern::parse(&text.text).map_err(|problem| text.error(problem))?;
         let names: Vec<_> = pattern.names.iter().map(String::as_str).collect();
-        if let Some(name) = names.iter().find(|name| section == Section::Series && range_names::RESERVED.contains(name))
-        {
+        if let Some(name) = names.iter().find(|name| section == Section::Series && range_names::NAMES.contains(name)) {
             return Err(text.error(format_args!("{{{name}}} stands for the time range; give the capture another name")));
         }
         let tags = table.list("tags")?.into_iter().map(|tag| {

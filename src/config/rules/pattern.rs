@@ -48,10 +48,6 @@ impl Pattern {
         Ok(Self { names, prefix: template.head.into_bytes(), inner, suffix, ending })
     }
 
-    pub fn has_star_after_capture(&self) -> bool {
-        matches!(self.ending, Ending::StarsAfterCapture(_))
-    }
-
     pub fn longest_inner_literal(&self) -> &[u8] {
         self.inner.iter().map(Finder::needle).max_by_key(|literal| literal.len()).unwrap_or_default()
     }

@@ -22,8 +22,6 @@ pub(super) const NAMES: [&str; 12] = [
     "start_date",
     "end_date",
 ];
-/// No capture may have one of these names. It may have one of the others, and then hides it.
-pub(super) const RESERVED: &[&str] = NAMES.split_at(4).0;
 
 /// The smallest step that a name can express, in nanoseconds.
 fn step(name: &str) -> i128 {

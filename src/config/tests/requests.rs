@@ -26,10 +26,12 @@ fn a_range_can_be_in_any_unit_or_in_dates_that_round_outward() {
 }
 
 #[test]
-fn a_capture_wins_over_a_variable_and_a_newer_name_of_the_range() {
-    let start = series("{start_ms} {KEY}", "url = 'http://h/{start_ms}/${KEY}/${start}/{end}'").variable("KEY", "k");
-    assert_eq!(request(&start).url.path(), "/a/$b/$43200/129600");
-    series("{start_ms}", "url = 'http://h/{start_ms}/{end}'").fails_with("needs {start}");
+fn a_capture_is_mistaken_for_neither_a_variable_nor_the_range() {
+    let start =
+        |path: &str| series("a {id}", &format!("url = 'http://h/{path}/{{start}}/{{end}}'")).variable("id", "k");
+    start("${id}").fails_with("write {id}, without the $");
+    assert_eq!(request(&start("$${id}")).url.path(), "/$b/43200/129600");
+    series("{start_ms}", "url = 'http://h/{start}/{end}'").fails_with("another name");
 }
 
 #[test]
@@ -64,13 +66,12 @@ fn a_body_may_have_its_braces_doubled_or_bare() {
 }
 
 #[test]
-fn a_whole_password_and_the_back_ends_url_can_be_variables() {
+fn a_password_and_the_back_ends_url_can_be_variables() {
     let text = "password = '${PW}'\nbackend = 'redis://app:${PW}@${HOST}/1'";
     let settings = file(text).variable("PW", " p@%41/ \r\n").variable("HOST", "cache:7000").settings();
     assert_eq!(settings.password, Some(Secret::new(" p@%41/ ")));
     assert_eq!(settings.backend.to_string(), "redis://cache:7000/1");
     assert_eq!(settings.backend.credentials.unwrap().password, Secret::new("p@%41/"));
-    assert_eq!(file("password = 'a${PW}'").variable("PW", "x").settings().password, Some(Secret::new("a${PW}")));
     file(text).fails_with("larder.toml:1: password: the variable PW is not set");
     file("password = '${PW:-hunter2}'").fails_with("has no default");
     series("*", "url = 'http://h/?k=hunter2${NONE}'").fails_with("the variable NONE is not set");
@@ -78,10 +79,23 @@ fn a_whole_password_and_the_back_ends_url_can_be_variables() {
 }
 
 #[test]
-fn a_generated_password_may_look_a_little_like_a_variable() {
-    let settings = file("password = '${x!7}'\nbackend = 'redis://:a${x!7}b@h'").settings();
-    assert_eq!(settings.password, Some(Secret::new("${x!7}")));
-    assert_eq!(settings.backend.credentials.unwrap().password, Secret::new("a${x!7}b"));
+fn a_dollar_is_a_variable_or_itself_or_refused() {
+    let start = |text: &str| file(format!("password = '{text}'")).variable("pw", "x");
+    for (text, expected) in [
+        ("a-${pw}-${pw}", "a-x-x"),
+        ("pa$$word$", "pa$$word$"),
+        ("$ecret", "$ecret"),
+        ("k9$XY!", "k9$XY!"),
+        ("a$${x!7}", "a${x!7}"),
+        ("a$$pw", "a$pw"),
+    ] {
+        assert_eq!(start(text).settings().password, Some(Secret::new(expected)));
+    }
+    for text in ["$pw", "hunter2$pw", "$UNSET", "hunter2-$NOT_SET", "${hunter2!}", "${hunter2", "${{ hunter2 }}"] {
+        start(text).fails_with("write $$");
+    }
+    file("backend = 'redis://:$PW@h'").fails_with("needs braces");
+    file("[[keys]]\nmatch = 'a'\nurl = 'http://h'\nheaders = { A = 'Bearer $TOKEN' }").fails_with("needs braces");
 }
 
 #[test]
@@ -91,19 +105,6 @@ fn the_description_names_variables_and_holds_no_secret() {
         series("*", lines).variable("BASE", "http://u:hunter2@h").variable("V", "hunter2").settings().describe();
     assert!(described.contains(r#"url = "${BASE}/${V}?key=${V}&a={start}&b={end}""#), "{described}");
     assert!(!described.contains("hunter2"), "{described}");
-}
-
-#[test]
-fn a_spelling_that_is_valid_but_doubtful_gets_a_warning() {
-    for (lines, expected) in [
-        ("match = 'a:{id}:*:b'", "matches only a *"),
-        ("match = 'a:{id}*'", "drop the *"),
-        ("match = 'a'\nttl = '6M'", "write 6m for that, or 180d for months"),
-        ("match = 'a'\nurl = 'http://h'\nheaders = { A = 'Bearer $TOKEN' }", "write ${TOKEN}"),
-    ] {
-        let described = file(format!("[[keys]]\n{lines}")).variable("TOKEN", "t").settings().describe();
-        assert!(described.lines().next().unwrap().contains(expected), "{described}");
-    }
 }
 
 #[test]
