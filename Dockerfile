@@ -20,9 +20,10 @@ USER 65532:65532
 
 # Configure with LARDER_* variables, LARDER_CONFIG included: the health check sees those, but not the command's flags.
 # Protected mode stays on, so clients outside the container need LARDER_PASSWORD or LARDER_PROTECTED_MODE=no.
+# The LARDER_DEFAULT_* variables rank below a configuration file.
 ENV PATH=/usr/local/bin \
-    LARDER_LISTEN=0.0.0.0:6380 \
-    LARDER_ADMIN_LISTEN=0.0.0.0:9380
+    LARDER_DEFAULT_LISTEN=0.0.0.0:6380 \
+    LARDER_DEFAULT_ADMIN_LISTEN=0.0.0.0:9380
 EXPOSE 6380 9380
 HEALTHCHECK --interval=10s --timeout=5s --start-period=5s CMD ["larder", "--health-check"]
 ENTRYPOINT ["larder"]

@@ -41,6 +41,8 @@ services:
     environment:
       <<: *larder-environment
       LARDER_CONFIG: /etc/larder/wallet.toml
+      # The file's address is on loopback, which a published port does not reach.
+      LARDER_ADMIN_LISTEN: 0.0.0.0:9380
     volumes:
       - ./config:/etc/larder:ro
     depends_on:

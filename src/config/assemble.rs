@@ -29,7 +29,7 @@ pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
         near_cache_window: layers.value(catalog::NEAR_CACHE_WINDOW).positive_duration()?,
         near_cache_max_tracked: layers.count(catalog::NEAR_CACHE_MAX_TRACKED)?,
         near_cache_size: layers.size(catalog::NEAR_CACHE_SIZE)?,
-        cache_prefixes: cache_prefixes(layers),
+        cache_prefixes: cache_prefixes(layers)?,
         maxmemory: maxmemory(layers)?,
         cluster_transactions: match layers.choice(catalog::CLUSTER_TRANSACTIONS)? {
             "split" => ClusterTransactions::Split,
@@ -158,7 +158,12 @@ fn near_mode(layers: &Layers) -> Result<NearMode> {
 }
 
 /// People write a prefix as they would a pattern, so a final `*` is ignored.
-fn cache_prefixes(layers: &Layers) -> Vec<Vec<u8>> {
-    let texts = layers.list(catalog::CACHE_PREFIX).iter().map(|prefix| prefix.text.as_str());
-    texts.map(|text| text.strip_suffix('*').unwrap_or(text).into()).collect()
+fn cache_prefixes(layers: &Layers) -> Result<Vec<Vec<u8>>> {
+    let prefixes = layers.list(catalog::CACHE_PREFIX).iter().map(|given| match given.text.trim_end_matches('*') {
+        prefix if prefix.contains('*') => {
+            Err(given.error("a prefix has no wildcards; give what is before the first *"))
+        }
+        prefix => Ok(prefix.into()),
+    });
+    prefixes.collect()
 }

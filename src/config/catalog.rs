@@ -1,6 +1,6 @@
 //! Every setting, declared once. Flags, variables, file keys, help, completions and `--check` all follow this table.
 
-use super::WhenBackendIsDown;
+use super::{WhenBackendIsDown, environment};
 
 /// How a setting's text is read.
 #[derive(Clone, Copy)]
@@ -34,7 +34,11 @@ pub(super) struct Setting {
 
 impl Setting {
     pub fn variable(&self) -> String {
-        format!("LARDER_{}", self.name.to_uppercase().replace('-', "_"))
+        self.variable_under(environment::PREFIX)
+    }
+
+    pub fn variable_under(&self, prefix: &str) -> String {
+        format!("{prefix}{}", self.name.to_uppercase().replace('-', "_"))
     }
 
     pub fn repeats(&self) -> bool {

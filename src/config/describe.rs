@@ -11,7 +11,7 @@ use crate::units;
 const HIDDEN: &str = "(hidden)";
 
 pub(super) fn describe(layers: &Layers, listen: &[Listen], backend: &Backend) -> Result<String> {
-    let mut lines: Vec<_> = layers.warnings.iter().map(|warning| format!("# {}", warning.escape_debug())).collect();
+    let mut lines = Vec::new();
     for setting in file_settings() {
         let name = setting.name;
         lines.push(match (in_effect(layers, setting, listen, backend)?, setting.kind) {

@@ -10,6 +10,9 @@ use super::error::{nearest, position};
 use super::given::Given;
 use super::{ConfigError, Result};
 
+/// An error lists the keys of a section, but not all the settings.
+const MOST_LISTED: usize = 40;
+
 #[derive(Default)]
 pub(super) struct Table {
     /// `file:line`.
@@ -47,8 +50,12 @@ impl Table {
         for (index, entry) in self.entries.iter().enumerate() {
             let name = entry.name();
             if !names.contains(&name.as_str()) {
-                let nearest = nearest(&name, names.iter().copied()).unwrap_or_default();
-                return Err(entry.error(format_args!("unknown {what}; the nearest is `{nearest}`")));
+                let hint = match nearest(&name, names.iter().copied()) {
+                    Some(nearest) => format!("the nearest is `{nearest}`"),
+                    None if names.len() > MOST_LISTED => "see --help".to_owned(),
+                    None => format!("the choices are {}", names.join(", ")),
+                };
+                return Err(entry.error(format_args!("unknown {what}; {hint}")));
             }
             if self.entries[..index].iter().any(|earlier| earlier.name() == name) {
                 return Err(entry.error(format_args!("`{name}` is given twice")));
@@ -73,6 +80,11 @@ impl Table {
         self.entry(name).map_or(Ok(Vec::new()), Entry::scalars)
     }
 
+    /// Whether any value, at any depth, holds `text`.
+    pub fn mentions(&self, text: &str) -> bool {
+        self.entries.iter().any(|entry| entry.value.mentions(text))
+    }
+
     /// The `[[name]]` sections.
     pub fn sections(&self, name: &str) -> Result<Vec<&Table>> {
         let Some(entry) = self.entry(name) else { return Ok(Vec::new()) };
@@ -81,6 +93,16 @@ impl Table {
             _ => Err(entry.error(format_args!("write this as a [[{name}]] section"))),
         });
         tables.collect()
+    }
+}
+
+impl Value {
+    fn mentions(&self, text: &str) -> bool {
+        match self {
+            Self::Scalar(given) => given.text.contains(text),
+            Self::List(items) => items.iter().any(|item| item.mentions(text)),
+            Self::Table(table) => table.mentions(text),
+        }
     }
 }
 

@@ -30,14 +30,18 @@ pub(super) fn position(file: &Path, before: &[u8]) -> String {
     format!("{}:{}", file.display(), memchr::memchr_iter(b'\n', before).count() + 1)
 }
 
-/// The most similar of the `valid` names.
+/// The valid name that was probably meant: one that is a slip or two away, or else a few words longer or shorter.
 pub(super) fn nearest<'a>(name: &str, valid: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let name = name.to_lowercase();
-    let likeness = |candidate: &str| {
-        let candidate = candidate.to_lowercase();
-        strsim::jaro_winkler(&name, &candidate) + strsim::normalized_damerau_levenshtein(&name, &candidate)
-    };
-    valid.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    let plain = |name: &str| name.to_lowercase().replace('_', "-");
+    let holds = |long: &str, short: &str| format!("-{long}-").contains(&format!("-{short}-"));
+    let name = plain(name);
+    let near = valid.into_iter().filter_map(|candidate| {
+        let other = plain(candidate);
+        let distance = strsim::damerau_levenshtein(&name, &other);
+        let is_slip = distance <= if name.len() < 6 { 1 } else { 2 };
+        (is_slip || holds(&name, &other) || holds(&other, &name)).then_some((distance, candidate))
+    });
+    near.min_by_key(|(distance, _)| *distance).map(|(_, candidate)| candidate)
 }
 
 /// What an error may repeat of a user's value: a URL or key given to the wrong setting can hold a secret.

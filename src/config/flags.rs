@@ -146,5 +146,8 @@ fn unknown_argument(argument: &str) -> String {
         return format!("unknown flag that starts with --{flag}; a flag and its value are two arguments");
     }
     let name = name.split([' ', ':', '=']).next().unwrap_or_default();
-    format!("unknown flag --{name}; the nearest is --{}", nearest(name, names()).unwrap_or("help"))
+    match nearest(name, names()) {
+        Some(nearest) => format!("unknown flag --{name}; the nearest is --{nearest}"),
+        None => format!("unknown flag --{name}; see --help"),
+    }
 }

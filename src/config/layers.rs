@@ -1,12 +1,11 @@
 //! Flags over variables over the file over defaults.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
 
 use super::catalog::{self, Kind, Setting};
 use super::document::Table;
 use super::given::Given;
-use super::{ConfigError, Environment, Result, Secret, rules, variables};
+use super::{Environment, Result, Secret, environment, rules, slips, variables};
 
 /// The values from one source, by setting name.
 pub(super) type Layer = BTreeMap<&'static str, Vec<Given>>;
@@ -16,17 +15,18 @@ pub(super) struct Layers {
     layers: Vec<Layer>,
     /// Empty when there is no file.
     pub file: Table,
-    pub warnings: Vec<String>,
 }
 
 impl Layers {
     pub fn gather(flags: Layer, environment: &Environment) -> Result<Self> {
-        let layers = vec![flags, from_variables(environment)?];
-        let mut all = Self { layers, file: Table::default(), warnings: misspelled_variables(environment) };
+        let layers = vec![flags, environment::layer(environment, environment::PREFIX)?];
+        let mut all = Self { layers, file: Table::default() };
         if let Some(path) = all.optional(catalog::CONFIG) {
             all.file = Table::read(path)?;
             all.layers.push(from_file(&all.file, environment)?);
         }
+        all.layers.push(environment::layer(environment, environment::DEFAULT_PREFIX)?);
+        slips::refuse(&all.layers, &all.file, environment)?;
         all.layers.push(defaults());
         Ok(all)
     }
@@ -86,35 +86,6 @@ impl Layers {
     }
 }
 
-fn from_variables(environment: &Environment) -> Result<Layer> {
-    let mut layer = Layer::new();
-    for setting in catalog::ALL {
-        let variable = setting.variable();
-        let Some(value) = environment.get(OsStr::new(&variable)) else { continue };
-        let text = value.to_str().ok_or_else(|| ConfigError::at(&variable, "the value is not UTF-8 text"))?;
-        // An env file saved on Windows, or a secret made with `echo`, leaves a line end on the value.
-        let text = text.trim_end_matches(['\r', '\n']);
-        let texts = if setting.repeats() { text.split(',').map(str::trim).collect() } else { vec![text] };
-        let values: Vec<_> =
-            texts.into_iter().filter(|text| !text.is_empty()).map(|text| Given::new(text, &variable)).collect();
-        if !values.is_empty() {
-            layer.insert(setting.name, values);
-        }
-    }
-    Ok(layer)
-}
-
-/// Other `LARDER_*` variables are no error, because Kubernetes injects some for a Service named larder.
-fn misspelled_variables(environment: &Environment) -> Vec<String> {
-    let known: Vec<_> = catalog::ALL.iter().map(|setting| setting.variable()).collect();
-    let ours = environment.keys().filter_map(|name| name.to_str()).filter(|name| name.starts_with("LARDER_"));
-    ours.filter_map(|name| {
-        let (distance, meant) = known.iter().map(|known| (strsim::damerau_levenshtein(name, known), known)).min()?;
-        (1..=2).contains(&distance).then(|| format!("{name} is not a setting and is ignored; the nearest is {meant}"))
-    })
-    .collect()
-}
-
 /// The settings that a file can hold.
 pub(super) fn file_settings() -> impl Iterator<Item = &'static Setting> {
     catalog::ALL.iter().copied().filter(|setting| setting.name != catalog::CONFIG.name)
@@ -138,9 +109,8 @@ fn from_file(file: &Table, environment: &Environment) -> Result<Layer> {
 
 fn expand(setting: &Setting, given: &Given, environment: &Environment) -> Result<Given> {
     let text = match setting.kind {
-        Kind::Password => variables::expand(&given.text, &[], environment, |value, _, _| value.to_owned()),
         Kind::BackendUrl => variables::in_url(&given.text, &[], environment),
-        _ => return Ok(given.clone()),
+        _ => variables::expand(&given.text, &[], environment, |value, _, _| value.to_owned()),
     };
     Ok(Given { text: text.map_err(|problem| given.error(problem))?, ..given.clone() })
 }

@@ -15,8 +15,6 @@ use super::{Result, Settings, catalog};
 pub(super) struct Logging {
     json: bool,
     level: LevelFilter,
-    /// Found while loading, before there was a log to write them to.
-    warnings: Vec<String>,
 }
 
 impl Logging {
@@ -25,23 +23,18 @@ impl Logging {
         Ok(Self {
             json: layers.choice(catalog::LOG_FORMAT)? == "json",
             level: level.map_err(|error| layers.value(catalog::LOG_LEVEL).error(error))?,
-            warnings: layers.warnings.clone(),
         })
     }
 }
 
 /// Only the first call has an effect.
 pub fn init_logging(settings: &Settings) {
-    let Logging { json, level, warnings } = &settings.logging;
+    let Logging { json, level } = &settings.logging;
     // Libraries stay at warnings, because their debug output can hold URLs and headers.
     let filter = Targets::new().with_default(LevelFilter::WARN.min(*level)).with_target("larder", *level);
     // Reporting a failed write would panic, since the report goes to standard error too.
     let format = fmt::layer().with_writer(stderr).with_target(false).log_internal_errors(false);
     let colour = stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let format = if *json { format.json().flatten_event(true).boxed() } else { format.with_ansi(colour).boxed() };
-    if tracing_subscriber::registry().with(format).with(filter).try_init().is_ok() {
-        for warning in warnings {
-            tracing::warn!("{warning}");
-        }
-    }
+    _ = tracing_subscriber::registry().with(format).with(filter).try_init();
 }

@@ -1,7 +1,7 @@
 //! Settings and rules, from flags, `LARDER_*` variables and a TOML file.
 //!
-//! `catalog` declares each setting once. `flags` and `layers` gather what was given for them, each value with its
-//! place so that an error can point at it, and `assemble` turns that into `Settings`.
+//! `catalog` declares each setting once. `flags`, `environment` and `layers` gather what was given for them, each value
+//! with its place so that an error can point at it, and `assemble` turns that into `Settings`.
 
 mod address;
 mod assemble;
@@ -9,6 +9,7 @@ mod backend_url;
 mod catalog;
 mod describe;
 mod document;
+mod environment;
 mod error;
 mod flags;
 mod given;
@@ -17,6 +18,7 @@ mod logging;
 mod password_file;
 mod rules;
 mod settings;
+mod slips;
 #[cfg(test)]
 mod tests;
 mod text;

@@ -96,6 +96,22 @@ fn is_bare_name(before: &str, after: &str, environment: &Environment) -> bool {
     (name.len() > 1 && environment.contains_key(OsStr::new(name))) || (starts_word && is_in_capitals(name))
 }
 
+/// Whether a whole password is a variable that nothing expanded, in the spelling of a shell, Kubernetes, Windows or a
+/// template engine, or just by its name.
+pub(super) fn is_placeholder(password: &str, environment: &Environment) -> bool {
+    const MARKS: [(&str, &str); 6] = [("${{", "}}"), ("${", "}"), ("$(", ")"), ("{{", "}}"), ("{", "}"), ("%", "%")];
+    let password = password.trim().trim_matches(['"', '\'']);
+    let is_set = |name: &str| environment.contains_key(OsStr::new(name));
+    let marked = MARKS.iter().find_map(|(open, close)| password.strip_prefix(open)?.strip_suffix(close));
+    match marked.or(password.strip_prefix('$')) {
+        Some(inner) => {
+            let name = inner.split(':').next().unwrap_or_default().trim();
+            is_in_capitals(name) || is_set(name)
+        }
+        None => is_in_capitals(password) && is_set(password),
+    }
+}
+
 fn is_in_name(character: char) -> bool {
     character.is_ascii_alphanumeric() || character == '_'
 }

@@ -1,16 +1,18 @@
 //! RFC 3339 dates and times, and the near misses that databases and languages print.
 //!
-//! The fields are split here because jiff's parser refuses digits past the nanosecond, and its timestamps end a day
-//! before the year 9999 does.
+//! jiff reads the clock time and the offset apart, because its timestamps end a day before the year 9999 does.
 
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, datetime};
+use jiff::fmt::temporal::DateTimeParser;
 use jiff::tz::{AmbiguousOffset, TimeZone, TimeZoneDatabase};
 
-use super::decimal::Digits;
-use super::{NANOS_PER_SECOND, UnitError};
+use super::decimal::split_while;
+use super::{NANO_PLACES, UnitError};
 
 const EPOCH: DateTime = datetime(1970, 1, 1, 0, 0, 0, 0);
+const DATE_LENGTH: usize = "2020-01-01".len();
+static PARSER: DateTimeParser = DateTimeParser::new();
 
 pub enum CalendarError {
     Malformed,
@@ -23,29 +25,58 @@ use CalendarError::{Malformed, NoOffset, NoSuchMoment};
 /// Nanoseconds since the epoch, from a date alone or with a time of day and an offset.
 /// `assumed_offset`, in minutes east of UTC, is for a text that has none.
 pub fn parse(text: &[u8], assumed_offset: Option<i64>) -> Result<i128, CalendarError> {
-    let mut fields = Fields(text);
-    let year = i16::from(fields.pair()?) * 100 + i16::from(fields.pair()?);
-    let month = fields.pair_after(b'-')?;
-    let day = fields.pair_after(b'-')?;
-    let [mut hour, mut minute, mut second] = [0; 3];
-    let mut nanos = 0;
-    let mut offset = assumed_offset.unwrap_or(0);
-    if fields.skip(b"Tt ") {
-        hour = fields.pair()?;
-        minute = fields.pair_after(b':')?;
-        if fields.skip(b":") {
-            second = fields.pair()?;
-            nanos = fields.fraction()?;
-        }
-        offset = if fields.0.is_empty() { assumed_offset.ok_or(NoOffset)? } else { fields.zone()? };
-    }
-    if !fields.0.is_empty() {
+    if !text.first().is_some_and(u8::is_ascii_digit) {
         return Err(Malformed);
     }
-    // Unix time has no leap second, so it repeats the one before.
-    let second = if second == 60 { 59 } else { second };
-    let local = DateTime::new(year, month, day, hour, minute, second, nanos).map_err(|_| NoSuchMoment)?;
+    let clock = text.get(DATE_LENGTH + 1..).unwrap_or_default();
+    let (_, zone) = split_while(clock, |byte| byte.is_ascii_digit() || b":.,".contains(byte));
+    let local = &text[..text.len() - zone.len()];
+    // jiff refuses digits past the nanosecond.
+    let point = local.iter().position(|byte| b".,".contains(byte)).unwrap_or(local.len());
+    let (local, dropped) = local.split_at(local.len().min(point + 1 + NANO_PLACES as usize));
+    if !dropped.iter().all(u8::is_ascii_digit) {
+        return Err(Malformed);
+    }
+    let local = PARSER.parse_datetime(local).map_err(|error| refusal(&error))?;
+    let offset = match zone {
+        [] if is_date(text) => assumed_offset.unwrap_or(0),
+        [] => assumed_offset.ok_or(NoOffset)?,
+        _ => offset(zone)?,
+    };
     Ok((local.duration_since(EPOCH) - SignedDuration::from_mins(offset)).as_nanos())
+}
+
+/// Whether a text that parses as a time is a date alone.
+pub fn is_date(text: &[u8]) -> bool {
+    matches!(text, [_, _, _, _, b'-', _, _, b'-', _, _])
+}
+
+/// The date that eight digits spell, as in `20240301`.
+pub fn compact_date(text: &[u8]) -> Option<impl std::fmt::Display> {
+    (text.len() == 8).then(|| PARSER.parse_date(text).ok())?
+}
+
+fn refusal(error: &jiff::Error) -> CalendarError {
+    if error.is_range() { NoSuchMoment } else { Malformed }
+}
+
+/// Minutes east of UTC. A zone's name may follow: `+0000 UTC` is Go's spelling, and `+01:00[Europe/Paris]` Java's.
+fn offset(text: &[u8]) -> Result<i64, CalendarError> {
+    let (offset, name) = split_while(text.trim_ascii_start(), |byte| !b" [".contains(byte));
+    match name {
+        [] | [b'[', .., b']'] => {}
+        [b' ', name @ ..] if name.len() > 2 && name.iter().all(u8::is_ascii_uppercase) => {}
+        _ => return Err(Malformed),
+    }
+    if ["Z", "UTC", "GMT"].iter().any(|utc| offset.eq_ignore_ascii_case(utc.as_bytes())) {
+        return Ok(0);
+    }
+    if !matches!(offset, [b'+' | b'-', ..]) {
+        return Err(NoOffset);
+    }
+    let offset = PARSER.parse_time_zone(offset).and_then(|zone| zone.to_fixed_offset());
+    let seconds = i64::from(offset.map_err(|error| refusal(&error))?.seconds());
+    if seconds % 60 == 0 && seconds.abs() < 86_400 { Ok(seconds / 60) } else { Err(NoSuchMoment) }
 }
 
 /// As `Fri, 01 Mar 2024 12:00:00 GMT`, which mail, HTTP and Flask's JSON use.
@@ -55,9 +86,7 @@ pub fn parse_rfc2822(text: &[u8]) -> Option<i128> {
 
 /// Minutes east of UTC, from `UTC`, `Z` or `+01:00`.
 pub fn parse_offset(text: &[u8]) -> Result<i64, UnitError> {
-    let mut fields = Fields(text);
-    let offset = fields.zone().ok().filter(|_| fields.0.is_empty());
-    offset.ok_or_else(|| UnitError::new(text, "is not UTC or a fixed offset, such as +01:00"))
+    offset(text).map_err(|_| UnitError::new(text, "is not UTC or a fixed offset, such as +01:00"))
 }
 
 /// A zone by its IANA name, in any case, from the database that is built into the binary.
@@ -82,68 +111,4 @@ fn civil(nanos: i128) -> DateTime {
 /// Spells a moment of the years 0000 to 9999 in UTC.
 pub fn format(nanos: i128) -> String {
     format!("{}Z", civil(nanos))
-}
-
-/// The text not yet read.
-struct Fields<'a>(&'a [u8]);
-
-impl Fields<'_> {
-    fn skip(&mut self, any_of: &[u8]) -> bool {
-        let found = self.0.first().is_some_and(|byte| any_of.contains(byte));
-        self.0 = &self.0[usize::from(found)..];
-        found
-    }
-
-    fn pair(&mut self) -> Result<i8, CalendarError> {
-        let [tens @ b'0'..=b'9', ones @ b'0'..=b'9', rest @ ..] = self.0 else { return Err(Malformed) };
-        self.0 = rest;
-        Ok(((tens - b'0') * 10 + (ones - b'0')).cast_signed())
-    }
-
-    fn pair_after(&mut self, separator: u8) -> Result<i8, CalendarError> {
-        if self.skip(&[separator]) { self.pair() } else { Err(Malformed) }
-    }
-
-    /// The nanoseconds of an optional `.digits`.
-    fn fraction(&mut self) -> Result<i32, CalendarError> {
-        if !self.0.starts_with(b".") {
-            return Ok(0);
-        }
-        let (digits, rest) = Digits::split(self.0).ok_or(Malformed)?;
-        self.0 = rest;
-        digits.times(NANOS_PER_SECOND).and_then(|nanos| nanos.try_into().ok()).ok_or(Malformed)
-    }
-
-    /// An offset, perhaps after a space, and any name of its zone: `+0000 UTC` is Go's, `+01:00[Europe/Paris]` Java's.
-    fn zone(&mut self) -> Result<i64, CalendarError> {
-        self.skip(b" ");
-        if self.0.eq_ignore_ascii_case(b"UTC") || self.0.eq_ignore_ascii_case(b"GMT") {
-            self.0 = b"";
-            return Ok(0);
-        }
-        let offset = self.offset()?;
-        match self.0 {
-            [b'[', .., b']'] => self.0 = b"",
-            [b' ', name @ ..] if name.len() > 2 && name.iter().all(u8::is_ascii_uppercase) => self.0 = b"",
-            _ => {}
-        }
-        Ok(offset)
-    }
-
-    /// Minutes east of UTC. `+0100` and `+01` are how `strftime` and PostgreSQL spell `+01:00`.
-    fn offset(&mut self) -> Result<i64, CalendarError> {
-        if self.skip(b"Zz") {
-            return Ok(0);
-        }
-        let sign = if self.0.starts_with(b"-") { -1 } else { 1 };
-        if !self.skip(b"+-") {
-            return Err(NoOffset);
-        }
-        let hours = self.pair()?;
-        let minutes = if self.skip(b":") || self.0.first().is_some_and(u8::is_ascii_digit) { self.pair()? } else { 0 };
-        if hours > 23 || minutes > 59 {
-            return Err(NoSuchMoment);
-        }
-        Ok(sign * (i64::from(hours) * 60 + i64::from(minutes)))
-    }
 }

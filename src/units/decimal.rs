@@ -16,6 +16,13 @@ pub fn split_sign(text: &[u8]) -> (bool, &[u8]) {
     }
 }
 
+/// `1,500` is one and a half to some, and fifteen hundred to others.
+pub const COMMA: &str = "has a comma in a number; write a point before a fraction, and nothing between thousands";
+
+pub fn has_comma_in_number(text: &[u8]) -> bool {
+    matches!(split_while(split_sign(text).1, u8::is_ascii_digit), ([_, ..], [b',', b'0'..=b'9', ..]))
+}
+
 /// Appends ASCII digits to `start`, or gives `None` on overflow.
 pub fn append_digits(start: u128, digits: &[u8]) -> Option<u128> {
     // 19 digits fit a u64, whose arithmetic is cheaper and needs no checks.

@@ -1,28 +1,30 @@
+//! Durations are read here because jiff's parser refuses `1.5d`, `30s1m` and units in capitals.
+
 use std::time::Duration;
 
-use super::decimal::{Digits, FixedPoint, split_while};
+use super::decimal::{COMMA, Digits, FixedPoint, has_comma_in_number, split_while};
 use super::error::{UnitError, excerpt};
 use super::{NANO_PLACES, NANOS_PER_SECOND, respelling};
 
 const MINUTE: u64 = 60 * NANOS_PER_SECOND;
 const HOUR: u64 = 60 * MINUTE;
-const DAY: u64 = 24 * HOUR;
+pub(super) const DAY: u64 = 24 * HOUR;
 const WEEK: u64 = 7 * DAY;
 /// 10,000 Gregorian years, which span every time that can be spelled.
-const LONGEST: u128 = 3_652_425 * DAY as u128;
+pub(super) const LONGEST: u128 = 3_652_425 * DAY as u128;
 
-const UNITS: [(&str, u64); 8] = [
-    ("s", NANOS_PER_SECOND),
-    ("ms", 1_000_000),
-    ("m", MINUTE),
-    ("h", HOUR),
-    ("d", DAY),
-    ("w", WEEK),
-    ("us", 1_000),
-    ("ns", 1),
+const UNITS: [(&[&str], u64); 8] = [
+    (&["s", "sec", "secs", "second", "seconds"], NANOS_PER_SECOND),
+    (&["ms", "msec", "msecs", "millis", "millisecond", "milliseconds"], 1_000_000),
+    (&["m", "min", "mins", "minute", "minutes"], MINUTE),
+    (&["h", "hr", "hrs", "hour", "hours"], HOUR),
+    (&["d", "day", "days"], DAY),
+    (&["w", "wk", "wks", "week", "weeks"], WEEK),
+    (&["us"], 1_000),
+    (&["ns"], 1),
 ];
 
-/// Parses `250ms`, `1.5s`, `1m30s` or a bare `0`. Fractions of a nanosecond are dropped.
+/// Parses `250ms`, `1.5s`, `1m30s`, `1h 30m`, `5 min` or a bare `0`. Fractions of a nanosecond are dropped.
 pub fn parse_duration(text: &[u8]) -> Result<Duration, UnitError> {
     parse_nanos(text).map(Duration::from_nanos_u128).map_err(|cause| UnitError::new(text, cause))
 }
@@ -36,8 +38,11 @@ pub(super) fn parse_nanos(text: &[u8]) -> Result<u128, String> {
         if after.is_empty() && rest.len() == text.len() {
             return if amount.is_zero() { Ok(0) } else { Err(lacks_unit(text)) };
         }
-        let (name, after) = split_while(after, u8::is_ascii_alphabetic);
-        let unit = UNITS.iter().find(|(unit, _)| name.eq_ignore_ascii_case(unit.as_bytes()));
+        let (name, after) = split_while(after.trim_ascii_start(), u8::is_ascii_alphabetic);
+        if name == b"M" {
+            return Err(minutes_or_months(text));
+        }
+        let unit = UNITS.iter().find(|(names, _)| names.iter().any(|unit| name.eq_ignore_ascii_case(unit.as_bytes())));
         let &(_, unit) = unit.ok_or_else(|| malformed(text))?;
         total = amount
             .times(unit)
@@ -47,8 +52,13 @@ pub(super) fn parse_nanos(text: &[u8]) -> Result<u128, String> {
         if after.is_empty() {
             return Ok(total);
         }
-        rest = after;
+        rest = after.trim_ascii_start();
     }
+}
+
+fn minutes_or_months(text: &[u8]) -> String {
+    let months = respelling::duration(text).map(|days| format!(", or {days} for months")).unwrap_or_default();
+    format!("has a capital M, which some mean as months; write {} for minutes{months}", excerpt(text).to_lowercase())
 }
 
 fn lacks_unit(number: &[u8]) -> String {
@@ -57,8 +67,12 @@ fn lacks_unit(number: &[u8]) -> String {
 }
 
 fn malformed(text: &[u8]) -> String {
-    let cause = if text.starts_with(b"-") { "is negative" } else { "is not a valid duration" };
-    let cause = respelling::duration(text).map_or(cause.to_owned(), |meant| format!("{cause}: write {meant}"));
+    let cause = match respelling::duration(text) {
+        _ if text.starts_with(b"-") => "is negative".to_owned(),
+        _ if has_comma_in_number(text) => return COMMA.to_owned(),
+        Some(meant) => format!("is not a valid duration: write {meant}"),
+        None => "is not a valid duration".to_owned(),
+    };
     format!("{cause}; a duration is a number and a unit (ms, s, m, h, d, w), as in 250ms, 1.5s or 1m30s")
 }
 

@@ -1,8 +1,8 @@
 use super::UnitError;
-use super::decimal::Digits;
+use super::decimal::{COMMA, Digits, has_comma_in_number};
 
 /// Of the units that divide a size, the first is the one that spells it.
-const UNITS: [(&str, u64); 11] = [
+const UNITS: [(&str, u64); 18] = [
     ("gb", 1 << 30),
     ("g", 1_000_000_000),
     ("mb", 1 << 20),
@@ -14,11 +14,21 @@ const UNITS: [(&str, u64); 11] = [
     ("kib", 1 << 10),
     ("mib", 1 << 20),
     ("gib", 1 << 30),
+    ("tib", 1 << 40),
+    ("ki", 1 << 10),
+    ("mi", 1 << 20),
+    ("gi", 1 << 30),
+    ("ti", 1 << 40),
+    ("tb", 1 << 40),
+    ("t", 1_000_000_000_000),
 ];
 
-/// Parses a number of bytes as redis.conf does (`1k` is 1000, `1kb` is 1024), and also `1.5 GiB`.
+/// Parses a number of bytes as redis.conf does (`1k` is 1000, `1kb` is 1024), and also `1.5 GiB` and Kubernetes' `64Mi`.
 pub fn parse_size(text: &str) -> Result<u64, UnitError> {
     let text = text.as_bytes();
+    if has_comma_in_number(text) {
+        return Err(UnitError::new(text, COMMA));
+    }
     let malformed =
         || UnitError::new(text, "is not a size; write bytes, or a number and a unit, as in 512kb, 64mb or 1gb");
     let (amount, name) = Digits::split(text).ok_or_else(malformed)?;

@@ -38,8 +38,12 @@ fn durations_carry_their_units() {
     let respell = |text: &[u8]| parse_duration(text).map(format_duration);
     respells(respell, &same.map(|text| (text, text)));
     respells(respell, &[("90S", "1m30s"), (".5h", "30m"), ("0.0", "0"), ("1.9ns", "1ns"), ("3652425d", "521775w")]);
+    respells(respell, &[("5 min", "5m"), ("1h 30m", "1h30m"), ("1.5 Days", "1d12h"), ("5MS", "5ms"), ("2MIN", "2m")]);
+    refuses(parse_duration, &["6M"], "write 6m for minutes, or 180d for months");
+    refuses(parse_duration, &["1H30M", "1d30M", "6 M"], "capital M");
+    refuses(parse_duration, &["1,5s", "1,500ms"], "comma");
     refuses(parse_duration, &["5000"], "5000ms or 5000s");
-    refuses(parse_duration, &["", "s", "1m30", "1m0", "5 s", "1y", "1e3s", "1..5s", "+1s"], "1m30s");
+    refuses(parse_duration, &["", "s", "1m30", "1m0", "5 5s", "1y", "1e3s", "1..5s", "+1s"], "1m30s");
     refuses(parse_duration, &["-1s"], "negative");
     refuses(parse_duration, &["3652425d1ns", "999999999999999999999999999999999999999999w"], "10,000 years");
 }
@@ -48,6 +52,8 @@ fn durations_carry_their_units() {
 fn sizes_are_spelled_as_in_redis_conf() {
     let cases = [("1k", "1000"), ("1KB", "1024"), ("2m", "2000000"), ("1.5 GiB", "1610612736"), ("7b", "7")];
     respells(|text| size(text).map(|bytes| bytes.to_string()), &cases);
+    respells(|text| size(text).map(format_size), &[("64Mi", "64mb"), ("2Gi", "2gb"), ("1tb", "1024gb")]);
+    refuses(size, &["1,5gb", "1,024"], "comma");
     assert_eq!([0, 1234, 5000, 64 << 20, 1 << 30].map(format_size), ["0", "1234", "5k", "64mb", "1gb"]);
     refuses(size, &["", "mb", "-1", "1xb", "1mb1kb"], "64mb");
     refuses(size, &["18446744073709551616", "17179869184gb"], "too large");
@@ -86,11 +92,21 @@ fn times_past_the_calendar_are_clamped_when_spelled() {
 #[test]
 fn relative_times_count_from_the_given_now() {
     let resolve = |text: &[u8]| TimeSpec::parse(text).map(|spec| spec.resolve(Time::from_seconds(100)).to_string());
-    respells(resolve, &[("now", "100"), ("NOW-1m0.5s", "39.5"), ("now+1h", "3700"), ("now-0", "100"), ("7", "7")]);
+    respells(
+        resolve,
+        &[
+            ("now", "100"),
+            ("NOW-1m0.5s", "39.5"),
+            ("now+1h", "3700"),
+            ("now - 1 min", "40"),
+            ("now-0", "100"),
+            ("7", "7"),
+        ],
+    );
     let same = ["now", "now-30d", "now+1h", "-0.25"];
     respells(|text| TimeSpec::parse(text).map(|spec| spec.to_string()), &same.map(|text| (text, text)));
     refuses(TimeSpec::parse, &["now-30"], "30ms or 30s");
-    refuses(TimeSpec::parse, &["yesterday", "nowish", "now - 1h"], "now-30d");
+    refuses(TimeSpec::parse, &["yesterday", "nowish"], "now-30d");
     refuses(TimeSpec::parse, &["now-200000w", "now+500000w"], "0000 to 9999");
 }
 
@@ -118,7 +134,6 @@ fn a_refusal_suggests_a_spelling_that_works() {
         ("now-6mo", "now-180d"),
         ("now-1y", "now-365d"),
         ("now-1y6M", "now-545d"),
-        ("now - 2 hours", "now-2h"),
         ("now-1d/d", "now-1d"),
         ("now()-15min", "now-15m"),
         ("-30d", "now-30d"),
@@ -128,13 +143,49 @@ fn a_refusal_suggests_a_spelling_that_works() {
         assert_eq!(TimeSpec::parse(meant.as_bytes()).unwrap().to_string(), meant);
     }
     refuses(TimeSpec::parse, &["now-6M"], "months");
-    assert_eq!(TimeSpec::parse(b"NOW-1H30M"), TimeSpec::parse(b"now-90m"));
-    assert_eq!(TimeSpec::parse(b"now-1D30M"), TimeSpec::parse(b"now-1470m"));
-    for (text, meant) in
-        [("5 minutes", "5m"), ("1h 30m", "1h30m"), ("P1DT12H", "1d12h"), ("P1M", "30d"), ("PT5M", "5m")]
-    {
+    refuses(TimeSpec::parse, &["NOW-1H30M", "now-1D30M"], "capital M");
+    for (text, meant) in [("3 months", "90d"), ("1y", "365d"), ("P1DT12H", "1d12h"), ("P1M", "30d"), ("PT5M", "5m")] {
         refuses(parse_duration, &[text], &format!("write {meant};"));
     }
+}
+
+#[test]
+fn a_comma_is_a_fraction_of_a_second_only_in_a_time_of_day() {
+    respells(|text| parse_time(text).map(|time| time.to_string()), &[("1970-01-01T01:00:07,25+01:00", "7.25")]);
+    refuses(TimeSpec::parse, &["1577836800,5", "1,577,836,800", "now-1,5h"], "comma");
+    refuses(parse_time, &["2020-01-01 00:00:00,123"], "offset");
+}
+
+#[test]
+fn eight_digits_that_spell_a_date_are_not_seconds() {
+    refuses(TimeSpec::parse, &["20240301"], "write 2024-03-01 for that, or 20240301.0");
+    for (text, seconds) in [("20240301.0", 20_240_301), ("20240230", 20_240_230), ("86400000", 86_400_000)] {
+        assert_eq!(TimeSpec::parse(text.as_bytes()), Ok(TimeSpec::At(Time::from_seconds(seconds))));
+    }
+}
+
+#[test]
+fn a_bare_date_is_the_first_moment_of_that_day_in_its_zone() {
+    for (text, zone, expected) in [
+        ("2024-03-31", "Europe/Berlin", "2024-03-30T23:00:00Z"),
+        ("2024-04-01", "europe/berlin", "2024-03-31T22:00:00Z"),
+        ("2024-04-01T00:00Z", "Europe/Berlin", "2024-04-01T00:00:00Z"),
+        // Havana skips midnight in March, and has it twice in November.
+        ("2024-03-10", "America/Havana", "2024-03-10T05:00:00Z"),
+        ("2024-11-03", "America/Havana", "2024-11-03T04:00:00Z"),
+        ("9999-12-31", "Pacific/Honolulu", "9999-12-31T10:00:00Z"),
+    ] {
+        let zone = parse_zone(zone.as_bytes()).unwrap();
+        assert_eq!(TimeSpec::parse(text.as_bytes()).unwrap().resolve_in(Time(0), &zone).rfc3339(), expected);
+    }
+    refuses(parse_zone, &["", "Berlin", "+01:00", "Etc/Unknown", "../etc/passwd"], "IANA");
+}
+
+#[test]
+fn a_percentage_has_its_sign() {
+    assert_eq!([&b"0%"[..], b"99%", b"10 %"].map(parse_percent), [Ok(0), Ok(99), Ok(10)]);
+    refuses(parse_percent, &["10"], "as in 10%");
+    refuses(parse_percent, &["", "%", "100%", "-1%", "0.1", "2.5%", "30s", "256%"], "0% to 99%");
 }
 
 #[test]
@@ -187,7 +238,7 @@ proptest! {
 
     #[test]
     fn a_duration_is_the_sum_of_its_parts(parts in prop::collection::vec((0..10_000_000u64, 0..6usize), 1..5)) {
-        let units = [("ms", 1), ("s", 1_000), ("M", 60_000), ("h", 3_600_000), ("d", 86_400_000), ("W", 604_800_000)];
+        let units = [("ms", 1), ("s", 1_000), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000), ("W", 604_800_000)];
         let text: String = parts.iter().map(|&(n, unit)| format!("{}.{:03}{}", n / 1000, n % 1000, units[unit].0)).collect();
         let micros = parts.iter().map(|&(thousandths, unit)| thousandths * units[unit].1).sum();
         prop_assert_eq!(parse_duration(text.as_bytes()), Ok(Duration::from_micros(micros)));

@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use jiff::tz::TimeZone;
 
 use super::calendar::{self, CalendarError};
-use super::decimal::{Decimal, FixedPoint};
+use super::decimal::{COMMA, Decimal, FixedPoint, has_comma_in_number};
 use super::duration::{format_nanos, parse_nanos};
 use super::error::excerpt;
 use super::{NANO_PLACES, NANOS_PER_SECOND, UnitError, respelling};
@@ -57,6 +57,7 @@ impl Time {
         }
         match calendar::parse(text, assumed_offset) {
             Ok(nanos) => Self::checked(nanos).ok_or(OUT_OF_RANGE),
+            Err(_) if has_comma_in_number(text) => Err(COMMA),
             Err(CalendarError::Malformed) => calendar::parse_rfc2822(text).and_then(Self::checked).ok_or(NOT_A_TIME),
             Err(CalendarError::NoOffset) => Err(NO_OFFSET),
             Err(CalendarError::NoSuchMoment) => Err("names a date or time of day that does not exist"),
@@ -117,33 +118,39 @@ impl TimeSpec {
     pub fn parse(text: &[u8]) -> Result<Self, UnitError> {
         let shift = match text.split_at_checked(3) {
             Some((word, shift)) if word.eq_ignore_ascii_case(b"now") => shift,
-            _ => {
-                let time = Time::read(text, NANO_PLACES, None).map_err(|cause| Self::refuse(text, cause))?;
-                let is_date = matches!(text, [_, _, _, _, b'-', _, _, b'-', _, _]);
-                return Ok(if is_date { Self::Date(time) } else { Self::At(time) });
-            }
+            _ => return Self::absolute(text),
         };
-        let (sign, duration) = match shift {
+        let (sign, duration) = match shift.trim_ascii_start() {
             [] => return Ok(Self::FromNow(0)),
             [b'+', duration @ ..] => (1, duration),
             [b'-', duration @ ..] => (-1, duration),
             _ => return Err(Self::refuse(text, NOT_A_TIME)),
         };
-        if respelling::has_months(duration) {
-            let days = respelling::relative_time(text).unwrap_or_else(|| "now-180d".to_owned());
-            let minutes = excerpt(text).to_lowercase();
-            let cause = format!("counts in months, which have no fixed length; write {days}, or {minutes} for minutes");
-            return Err(UnitError::new(text, cause));
-        }
-        let nanos = parse_nanos(duration).map_err(|cause| match respelling::relative_time(text) {
-            Some(meant) => {
-                UnitError::new(text, format_args!("has a shift that is not a valid duration; write {meant}"))
-            }
-            None => UnitError::new(text, format_args!("has a shift that {cause}")),
-        })?;
+        let nanos =
+            parse_nanos(duration.trim_ascii_start()).map_err(|cause| match respelling::relative_time(text) {
+                Some(days) if duration.ends_with(b"M") => {
+                    let minutes = excerpt(text).to_lowercase();
+                    let remedy = format!("write {days}, or {minutes} for minutes");
+                    UnitError::new(text, format_args!("counts in months, which have no fixed length; {remedy}"))
+                }
+                Some(meant) if !has_comma_in_number(duration) => {
+                    UnitError::new(text, format_args!("has a shift that is not a valid duration; write {meant}"))
+                }
+                _ => UnitError::new(text, format_args!("has a shift that {cause}")),
+            })?;
         let shift = sign * nanos.cast_signed();
         Time::checked(Time::now().0 + shift).ok_or_else(|| UnitError::new(text, OUT_OF_RANGE))?;
         Ok(Self::FromNow(shift))
+    }
+
+    fn absolute(text: &[u8]) -> Result<Self, UnitError> {
+        if let Some(date) = calendar::compact_date(text) {
+            let seconds = excerpt(text);
+            let cause = format!("looks like a date; write {date} for that, or {seconds}.0 for Unix seconds");
+            return Err(UnitError::new(text, cause));
+        }
+        let time = Time::read(text, NANO_PLACES, None).map_err(|cause| Self::refuse(text, cause))?;
+        Ok(if calendar::is_date(text) { Self::Date(time) } else { Self::At(time) })
     }
 
     fn refuse(text: &[u8], cause: &str) -> UnitError {

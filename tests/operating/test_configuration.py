@@ -3,6 +3,7 @@
 import re
 import subprocess
 import tomllib
+from operator import itemgetter
 
 import pytest
 
@@ -66,7 +67,7 @@ SAVED_AS = {
     "utf-8 with a mark": lambda text: text.encode("utf-8-sig"),
     "cr lf": lambda text: text.replace("\n", "\r\n").encode(),
     "utf-16 from notepad": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 big-endian without a mark": lambda text: text.encode("utf-16-be"),
+    "kubernetes' sizes": lambda text: text.replace("64mb", "64Mi").encode(),
     "underscores": lambda text: text.replace("near-cache", "near_cache").replace("time-unit", "time_unit").encode(),
     "capitals": lambda text: text.replace("64mb", "64MB").replace("strict", "Strict").encode(),
 }
@@ -88,6 +89,7 @@ def test_a_file_reads_the_same_however_it_was_saved(path, save):
         ('threads = 2\nlisten = "6380', 2, '"'),
         ('[[keys]]\nmatch = "a:{b}"\ntll = "5m"', 3, "`ttl`"),
         ('[[keys]]\nmatch = "a:{b}"\nnear-cache = "off"', 3, "near-cache"),
+        ('[[keys]]\nmatch = "a:*"\n[[keys]]\nmatch = "a:{b}"', 4, "move it above"),
         ('[[key]]\nmatch = "a:{b}"', 1, "`keys`"),
     ],
 )
@@ -107,6 +109,9 @@ def test_a_mistake_gets_one_line_with_its_place_and_a_remedy(path, text, line, w
         (["--threads", "0"], {}, "--threads"),
         (["--config", "nowhere.toml"], {}, "nowhere.toml"),
         ([], {"LARDER_NEAR_CACHE": "of"}, "LARDER_NEAR_CACHE"),
+        ([], {"LARDER_PASWORD": "x"}, "the nearest is LARDER_PASSWORD"),
+        ([], {"LARDER_BACKEND": ""}, "LARDER_BACKEND: the variable is empty"),
+        (["--password", "$(SECRET)"], {}, "a variable's name"),
     ],
 )
 def test_a_bad_flag_or_variable_is_named(flags, variables, words):
@@ -124,8 +129,12 @@ def test_the_variables_that_kubernetes_injects_do_no_harm():
     assert run_larder("--check", env=variables).stdout == run_larder("--check").stdout != ""
 
 
-def test_a_misspelled_variable_gets_a_warning(start):
-    start(Larder(env={"LARDER_PASWORD": "x"})).wait_for_log("the nearest is LARDER_PASSWORD")
+def test_the_images_addresses_yield_to_the_file(path):
+    image = dict(re.findall(r"(LARDER_\w+)=(0\.\S+)", (ROOT / "Dockerfile").read_text()))
+    path.write_text('listen = "127.0.0.1:7000"\nadmin-listen = "off"')
+    addresses = itemgetter("listen", "admin-listen")
+    assert addresses(checked(env=image)) == (["0.0.0.0:6380"], "0.0.0.0:9380")
+    assert addresses(checked("--config", path, env=image)) == (["127.0.0.1:7000"], "off")
 
 
 def test_help_has_every_setting_of_the_manual_with_its_variable():

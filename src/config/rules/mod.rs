@@ -64,14 +64,14 @@ impl Rules {
     }
 
     pub(super) fn read(file: &Table, environment: &Environment, reserved: &dyn Fn(&str) -> bool) -> Result<Self> {
-        let keys = file.sections("keys")?.into_iter().map(|table| KeyRule::read(table, environment).map(Arc::new));
-        let series =
-            file.sections("series")?.into_iter().map(|table| SeriesRule::read(table, environment).map(Arc::new));
+        let (key_tables, series_tables) = (file.sections("keys")?, file.sections("series")?);
+        let keys = key_tables.iter().map(|table| KeyRule::read(table, environment).map(Arc::new));
+        let series = series_tables.iter().map(|table| SeriesRule::read(table, environment).map(Arc::new));
         let keys = keys.collect::<Result<Vec<_>>>()?;
         let mut rules = Self {
             has_guards: keys.iter().any(|rule| rule.guard.is_some()),
-            keys: Index::new(keys, |rule| &rule.namespace.pattern),
-            series: Index::new(series.collect::<Result<_>>()?, |rule| &rule.namespace.pattern),
+            keys: index(keys, &key_tables, |rule| &rule.namespace)?,
+            series: index(series.collect::<Result<_>>()?, &series_tables, |rule| &rule.namespace)?,
             commands: commands::read(&file.sections("commands")?, reserved)?,
             warm: Vec::new(),
         };
@@ -80,13 +80,36 @@ impl Rules {
     }
 }
 
+/// Refuses a rule that can never apply, because earlier ones take all its names.
+fn index<Rule>(
+    rules: Vec<Arc<Rule>>,
+    tables: &[&Table],
+    namespace: fn(&Rule) -> &Namespace,
+) -> Result<Index<Arc<Rule>>> {
+    let index = Index::new(rules.clone(), |rule| &namespace(rule).pattern);
+    for (rule, table) in rules.iter().zip(tables) {
+        let witnesses = namespace(rule).pattern.witnesses();
+        let earlier = witnesses.iter().map(|name| index.first_match(name).filter(|first| !Arc::ptr_eq(first, rule)));
+        if let Some([.., earlier]) = earlier.collect::<Option<Vec<_>>>().as_deref() {
+            return Err(table.required("match")?.error(format_args!(
+                "this rule never applies, since `{}` comes first and only the first match counts; \
+                 move it above that rule, or merge the two",
+                namespace(earlier).label.text
+            )));
+        }
+    }
+    Ok(index)
+}
+
 /// Refuses a key that is in none of the `groups`.
 fn check_keys(table: &Table, section: &str, groups: &[&[&str]]) -> Result<()> {
+    let keys = groups.concat();
     // In TOML, a setting written below a section becomes part of it.
-    if let Some(entry) = file_settings().find_map(|setting| table.entry(setting.name)) {
+    let mut settings = file_settings().filter(|setting| !keys.contains(&setting.name));
+    if let Some(entry) = settings.find_map(|setting| table.entry(setting.name)) {
         return Err(entry.error(format_args!("this setting is inside [[{section}]]; move it above the first section")));
     }
-    table.allow_only(&format!("key in [[{section}]]"), &groups.concat())
+    table.allow_only(&format!("key in [[{section}]]"), &keys)
 }
 
 /// Refuses keys that mean nothing without `needed`.

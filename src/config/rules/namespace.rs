@@ -89,7 +89,8 @@ impl Namespace {
             return Err(text.error(format_args!("{{{name}}} stands for the time range; give the capture another name")));
         }
         let tags = table.list("tags")?.into_iter().map(|tag| {
-            Template::parse(&tag.text).and_then(|template| template.bind(&names)).map_err(|problem| tag.error(problem))
+            let template = Template::parse_without_variables(&tag.text).and_then(|template| template.bind(&names));
+            template.map_err(|problem| tag.error(problem))
         });
         Ok(Self {
             tags: tags.collect::<Result<_>>()?,

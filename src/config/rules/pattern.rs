@@ -15,37 +15,41 @@ pub(super) struct Pattern {
     inner: Vec<Finder<'static>>,
     /// What follows the last capture, unless a `*` does.
     pub suffix: Vec<u8>,
-    ending: Ending,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Ending {
-    Exact,
-    Star,
-    /// As in `k:{id}*`. One byte is never what is meant, so the capture takes the rest, less this many `*` if the key
-    /// ends in them too.
-    StarsAfterCapture(usize),
+    ends_in_star: bool,
 }
 
 impl Pattern {
     pub fn parse(text: &str) -> Result<Self, String> {
         let body = text.trim_end_matches('*');
-        let template = Template::parse(body)?;
-        if template.holes.is_empty() && template.head.contains('*') {
+        if text.is_empty() {
+            return Err("the pattern is empty; * matches every name".to_owned());
+        }
+        if body.contains('*') {
             return Err(format!("only a final * is a wildcard; write {:?}", name_inner_stars(text)));
         }
+        let template = Template::parse_without_variables(body)?;
         let (names, mut literals): (Vec<_>, Vec<_>) = template.holes.into_iter().unzip();
         if let Some((_, name)) = names.iter().enumerate().find(|(index, name)| names[..*index].contains(name)) {
             return Err(format!("{{{name}}} is captured twice"));
         }
-        let ending = match text.len() - body.len() {
-            0 => Ending::Exact,
-            stars if literals.last().is_some_and(String::is_empty) => Ending::StarsAfterCapture(stars),
-            _ => Ending::Star,
-        };
-        let suffix = if ending == Ending::Star { Vec::new() } else { literals.pop().unwrap_or_default().into_bytes() };
+        // In `k:{id}*`, one byte is never what is meant, so the capture takes the rest.
+        let ends_in_star = body != text && !literals.last().is_some_and(String::is_empty);
+        let suffix = if ends_in_star { Vec::new() } else { literals.pop().unwrap_or_default().into_bytes() };
         let inner = literals.iter().map(|literal| Finder::new(literal).into_owned()).collect();
-        Ok(Self { names, prefix: template.head.into_bytes(), inner, suffix, ending })
+        Ok(Self { names, prefix: template.head.into_bytes(), inner, suffix, ends_in_star })
+    }
+
+    /// Names that stand for all that match: if other patterns match these, they match them all.
+    ///
+    /// No literal holds the byte 0xff, so only a capture or a `*` can take it, and either would take any other text.
+    pub fn witnesses(&self) -> Vec<Vec<u8>> {
+        const ANY: &[u8] = b"\xff";
+        let mut literals = vec![self.prefix.as_slice()];
+        literals.extend(self.inner.iter().map(Finder::needle));
+        literals.extend((literals.len() == self.names.len()).then_some(self.suffix.as_slice()));
+        let shortest = literals.join(ANY);
+        let longer = self.ends_in_star.then(|| [&shortest, ANY].concat());
+        std::iter::once(shortest).chain(longer).collect()
     }
 
     pub fn longest_inner_literal(&self) -> &[u8] {
@@ -70,22 +74,15 @@ impl Pattern {
     fn split_between_ends<'k>(&self, key: &'k [u8], mut capture: impl FnMut(&'k [u8])) -> Option<()> {
         let mut rest = key.get(self.prefix.len()..key.len() - self.suffix.len())?;
         if self.names.is_empty() {
-            return (self.ending == Ending::Star || rest.is_empty()).then_some(());
+            return (self.ends_in_star || rest.is_empty()).then_some(());
         }
         for literal in &self.inner {
             let end = 1 + literal.find(rest.get(1..)?)?;
             capture(&rest[..end]);
             rest = &rest[end + literal.needle().len()..];
         }
-        match self.ending {
-            Ending::Star => return Some(()),
-            Ending::StarsAfterCapture(stars) if rest.len() > stars => {
-                let (name, end) = rest.split_at(rest.len() - stars);
-                if end.iter().all(|&byte| byte == b'*') {
-                    rest = name;
-                }
-            }
-            _ => {}
+        if self.ends_in_star {
+            return Some(());
         }
         (!rest.is_empty()).then(|| capture(rest))
     }

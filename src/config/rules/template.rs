@@ -41,6 +41,23 @@ impl Template<String> {
         Ok(template)
     }
 
+    /// For a pattern or a tag, where `${name}` is a slip for `{name}`, and `$${name}` has a literal `$`.
+    pub fn parse_without_variables(text: &str) -> Result<Self, String> {
+        let mut template = Self::parse(text)?;
+        let mut before = &mut template.head;
+        for (name, literal) in &mut template.holes {
+            if before.ends_with("$$") {
+                before.pop();
+            } else if before.ends_with('$') {
+                return Err(format!(
+                    "variables are not expanded here; write {{{name}}} for a capture, or $${{{name}}} for a $ before it"
+                ));
+            }
+            before = literal;
+        }
+        Ok(template)
+    }
+
     /// Reads text in which every brace that is not part of a `{name}` is literal.
     pub fn parse_with_bare_braces(text: &str) -> Self {
         let mut pieces = text.split('{');
@@ -72,11 +89,11 @@ impl Template<usize> {
     }
 }
 
-/// Of two equal names the first counts, so a capture hides a range's name.
 pub(super) fn place_of(name: &str, names: &[&str]) -> Result<usize, String> {
     names.iter().position(|known| *known == name).ok_or_else(|| match nearest(name, names.iter().copied()) {
         Some(nearest) => format!("unknown name {{{name}}}; the nearest is {{{nearest}}}"),
-        None => format!("unknown name {{{name}}}; `match` captures nothing"),
+        None if names.is_empty() => format!("unknown name {{{name}}}; `match` captures nothing"),
+        None => format!("unknown name {{{name}}}; the choices are {{{}}}", names.join("}, {")),
     })
 }
 

@@ -76,6 +76,10 @@ fn targets<'r>(
         let name = given.text.as_bytes();
         let unloadable = |why: &str| given.error(format_args!("`{}` cannot be loaded: {why}", given.text));
         let namespace = namespace(name).ok_or_else(|| unloadable(&format!("no [[{section}]] rule matches it")))?;
+        let is_capture = |capture: &String| given.text.contains(&format!("{{{capture}}}"));
+        if given.text.ends_with('*') || given.text.contains("${") || namespace.pattern.names.iter().any(is_capture) {
+            return Err(unloadable("a warm job takes whole names, without a *, a {name} or a variable"));
+        }
         let request = namespace.request(name, Some(&(Time(0)..Time(1))));
         request.map_err(|problem| unloadable(&format!("it matches `{}`, but {problem}", namespace.label.text)))?;
         Ok(name.to_vec())

@@ -30,6 +30,13 @@ fn model(literals: &[String], key: &[u8]) -> Option<Vec<Vec<u8>>> {
 }
 
 fn check_against_model(patterns: &[Vec<String>], keys: &[String]) {
+    // An empty pattern is refused, and so is one that earlier ones hide.
+    let is_reached =
+        |index: usize| patterns[..index].iter().all(|it| model(it, patterns[index].join("?").as_bytes()).is_none());
+    let patterns: Vec<_> = (0..patterns.len())
+        .filter(|&index| patterns[index] != [""] && is_reached(index))
+        .map(|index| &patterns[index])
+        .collect();
     let sections = patterns.iter().zip(1..).map(|(pattern, number)| format!("{}ttl = '{number}s'\n", rule(pattern)));
     let rules = file(sections.collect::<String>()).settings().rules;
     for key in keys.iter().map(String::as_bytes) {
@@ -61,6 +68,24 @@ proptest! {
         keys in vec("[ab{}]{0,9}", 40),
     ) {
         check_against_model(&patterns, &keys);
+    }
+
+    #[test]
+    fn a_rule_is_refused_exactly_when_no_name_reaches_it(parts in vec((vec("[ab@]", 1..4), any::<bool>()), 2..5)) {
+        let rules = parts.iter().map(|(parts, star)| {
+            let parts = parts.iter().zip(0..).map(|(part, number)| part.replace('@', &format!("{{c{number}}}")));
+            format!("[[keys]]\nmatch = '{}{}'\n", parts.collect::<String>(), if *star { "*" } else { "" })
+        });
+        let rules: Vec<_> = rules.collect();
+        let alone: Vec<_> = rules.iter().map(|rule| file(rule).settings().rules).collect();
+        let names = (0..=5).flat_map(|length| {
+            (0..3_usize.pow(length)).map(move |number| (0..length).map(|place| b"abc"[number / 3_usize.pow(place) % 3]).collect::<Vec<_>>())
+        });
+        let reached: Vec<_> = names.filter_map(|name| alone.iter().position(|rule| rule.key_rule(&name).is_some())).collect();
+        match (0..rules.len()).find(|index| !reached.contains(index)) {
+            Some(hidden) => file(rules.concat()).fails_with(&format!(":{}: match: this rule never applies", 2 * hidden + 2)),
+            None => _ = file(rules.concat()).settings(),
+        }
     }
 
     #[test]
@@ -127,13 +152,19 @@ fn a_key_that_would_stall_backtracking_is_refused() {
 }
 
 #[test]
-fn a_capture_before_a_final_star_takes_the_rest_but_for_a_star() {
+fn a_capture_before_a_final_star_takes_the_rest() {
     let rules = file("[[keys]]\nmatch = 'k:{id}*'\ntags = ['{id}']").settings().rules;
     let capture = |key: &str| rules.key_rule(key.as_bytes()).map(|rule| rule.namespace.tags(key.as_bytes()).concat());
-    for (key, id) in [("k:42", "42"), ("k:42*", "42"), ("k:4*2**", "4*2*"), ("k:*", "*")] {
+    for (key, id) in [("k:42", "42"), ("k:42*", "42*"), ("k:*", "*")] {
         assert_eq!(capture(key), Some(id.into()));
     }
     assert_eq!(capture("k:"), None);
+}
+
+#[test]
+fn a_doubled_dollar_before_a_capture_is_one_dollar() {
+    let rules = file("[[keys]]\nmatch = 'under:$${sum}'\ntags = ['$${sum}', 'US$']").settings().rules;
+    assert_eq!(rules.key_rule(b"under:$5").unwrap().namespace.tags(b"under:$5"), [&b"$5"[..], b"US$"]);
 }
 
 #[test]

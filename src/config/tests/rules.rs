@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::file;
-use crate::config::{Lifetime, Secret, TimeUnit};
+use crate::config::{Lifetime, Secret, TimeUnit, WhenBackendIsDown};
 use crate::units::{Time, TimeSpec};
 
 const LOADERS: &str = "[[keys]]\nmatch = 'k:{id}'\nurl = 'http://h/{id}'\n\
@@ -40,6 +40,18 @@ fn a_series_rule_puts_the_range_in_its_url() {
 }
 
 #[test]
+fn a_rule_has_its_limits_with_or_without_a_url() {
+    let shared = "match = 'a'\nmax-loads = 20\nwhen-backend-is-down = 'fail'";
+    let text = format!("[[keys]]\n{shared}\nttl = '1m'\njitter = '10%'\n[[series]]\n{shared}\nzone = 'asia/tokyo'");
+    let rules = file(text).settings().rules;
+    let (key, series) = (rules.key_rule(b"a").unwrap(), rules.series_rule(b"a").unwrap());
+    assert_eq!((key.jitter, series.zone.as_ref().unwrap().iana_name()), (10, Some("Asia/Tokyo")));
+    for namespace in [&key.namespace, &series.namespace] {
+        assert_eq!((namespace.max_loads, namespace.when_backend_is_down), (Some(20), Some(WhenBackendIsDown::Fail)));
+    }
+}
+
+#[test]
 fn a_label_keeps_its_id_across_reloads() {
     let id = |text: &str, key: &[u8]| file(text).settings().rules.key_rule(key).unwrap().namespace.label.id;
     let before = "[[keys]]\nmatch = 'old'";
@@ -55,6 +67,13 @@ fn a_bad_namespace_gives_line_and_remedy() {
         ("keys", "stale = '1s'", ":3: stale: this needs `ttl`"),
         ("keys", "timeout = '1s'", "this needs `url`"),
         ("keys", "tags = ['a',\n'{usr}']", ":4: tags: unknown name {usr}; the nearest is {user}"),
+        ("keys", "tags = '{id}'", "unknown name {id}; the choices are {user}"),
+        ("keys", "tags = 'user:${user}'", "write {user} for a capture"),
+        ("keys", "ttl = '6M'", "write 6m for minutes, or 180d for months"),
+        ("keys", "jitter = '10%'", "this needs `ttl`"),
+        ("keys", "ttl = '1m'\njitter = 10", "as in 10%"),
+        ("keys", "max-loads = 0", "from 1"),
+        ("series", "zone = 'Berlin'", "'Berlin' is not a time zone"),
         ("keys", "tags = '{user'", "a literal one is {{"),
         ("keys", "url = 'http://{user}.h/?hunter2'", "not in its host"),
         ("keys", "url = 'http://h:{user}/'", "not in its host"),
@@ -79,6 +98,9 @@ fn a_bad_namespace_gives_line_and_remedy() {
     file("\n[[keys]]\nttl = '1s'").fails_with("larder.toml:2: `match` is missing");
     file("[[keys]]\nmatch = '{a}:{a}'").fails_with("captured twice");
     file("[[keys]]\nmatch = 'a:*:b:*'").fails_with(r#"only a final * is a wildcard; write "a:{part1}:b:*""#);
+    file("[[keys]]\nmatch = 'a:{id}:*:b'").fails_with(r#"write "a:{id}:{part1}:b""#);
+    file("[[keys]]\nmatch = '${APP}:*'").fails_with("variables are not expanded here");
+    file("[[keys]]\nmatch = ''").fails_with("the pattern is empty");
     file("[[series]]\nmatch = '{end}'").fails_with("another name");
 }
 
@@ -127,6 +149,8 @@ fn a_warm_job_that_could_never_run_is_refused() {
         ("", "needs `keys` or `series`"),
         ("keys = 'other'", "`other` cannot be loaded: no [[keys]] rule matches it"),
         ("keys = 'plain'", "it matches `plain`, but the rule has no url"),
+        ("keys = 'k:*'", "whole names"),
+        ("keys = 'k:{id}'", "whole names"),
         ("keys = 'k:..'", "`..` segment"),
         ("keys = 'k:1'\nwidth = '1d'", "this needs `series`"),
         ("series = 's:1'\nwidth = '1d'", "`from` is missing"),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{file, flags};
-use crate::config::{Address, Invocation, NearMode, Secret, catalog};
+use crate::config::{Address, Invocation, NearMode, Secret, WhenBackendIsDown, catalog};
 
 const EXAMPLE: &str = include_str!("../../../config/larder.toml");
 
@@ -34,22 +34,91 @@ fn flags_beat_variables_which_beat_the_file() {
 }
 
 #[test]
-fn kubernetes_variables_are_ignored_and_a_near_miss_is_noted() {
-    let injected = ["LARDER_PORT", "LARDER_SERVICE_HOST", "LARDER_PORT_6380_TCP", "LARDER_ADMIN_PORT"];
-    let start = injected.iter().fold(flags(&[]), |start, name| start.variable(name, "tcp://10.0.0.1:6380"));
+fn the_variables_of_kubernetes_and_of_applications_are_ignored() {
+    let injected = ["PORT", "SERVICE_HOST", "PORT_6380_TCP", "ADMIN_PORT", "REDIS_SERVICE_PORT_TLS", "BIN", "HOST"];
+    let start = injected.iter().fold(flags(&[]), |start, name| start.variable(&format!("LARDER_{name}"), "tcp://h:1"));
     assert_eq!(start.settings().describe(), flags(&[]).settings().describe());
-    let description = start.variable("LARDER_PASWORD", "hunter2").settings().describe();
-    assert!(description.contains("the nearest is LARDER_PASSWORD") && !description.contains("hunter2"));
+    flags(&["--backend", "embedded"]).variable("LARDER_URL", "redis://larder:6380").settings();
+    let start = file("password = '${LARDER_PASS}'").variable("LARDER_PASS", "x");
+    assert_eq!(start.settings().password, Some(Secret::new("x")));
+}
+
+#[test]
+fn a_misnamed_variable_is_refused() {
+    for (name, meant) in [
+        ("LARDER_PASWORD", "PASSWORD"),
+        ("LARDER_REQUIREPASS", "PASSWORD"),
+        ("LARDER_AUTH", "PASSWORD"),
+        ("larder_password", "PASSWORD"),
+        ("LARDER_REDIS_PASSWORD", "BACKEND_PASSWORD"),
+        ("LARDER_BACKEND_PASS", "BACKEND_PASSWORD"),
+        ("LARDER_BACKEND_URL", "BACKEND"),
+        ("LARDER_BACK_END", "BACKEND"),
+        ("LARDER_REDIS_HOST", "BACKEND"),
+        ("LARDER_URL", "BACKEND"),
+        ("LARDER_CONFIG_FILE", "CONFIG"),
+        ("LARDER_DEFAULT_CONFIG", "CONFIG"),
+        ("LARDER_NEAR_CASH", "NEAR_CACHE"),
+    ] {
+        let expected = format!("{name}: this is not a setting; the nearest is LARDER_{meant}.");
+        flags(&[]).variable(name, "hunter2").fails_with(&expected);
+    }
+}
+
+#[test]
+fn an_empty_value_does_not_drop_the_back_end_or_a_password() {
+    for name in ["BACKEND", "CONFIG", "PASSWORD", "PASSWORD_FILE", "BACKEND_PASSWORD", "SENTINEL_PASSWORD", "TLS_CERT"]
+    {
+        for value in ["", " \r\n"] {
+            flags(&[]).variable(&format!("LARDER_{name}"), value).fails_with("the variable is empty");
+        }
+    }
+    flags(&["--password", ""]).fails_with("--password: the value is empty");
+    flags(&["--backend", "h"]).variable("LARDER_BACKEND", "").settings();
+    let start = flags(&[]).variable("LARDER_PASSWORD_FILE", "").variable("LARDER_PASSWORD", "x");
+    assert_eq!(start.settings().password, Some(Secret::new("x")));
+}
+
+#[test]
+fn a_variables_name_does_not_become_a_password() {
+    for text in ["$PW", "${PW}", "${PW:-hunter2}", "$(PW)", "%PW%", "{{ PW }}", "\"$PW\"", "${known}", "KNOWN"] {
+        let start = || flags(&[]).variable("known", "x").variable("KNOWN", "x");
+        start().flags(&["--password", text]).fails_with("--password: the password is a variable's name");
+        start().variable("LARDER_BACKEND", &format!("redis://:{text}@h")).fails_with("a variable's name");
+    }
+    file("password = '$(PW)'").fails_with("larder.toml:1: password: the password is a variable's name");
+    assert_eq!(file("password-file = 'x'").beside("x", "$PW").settings().password, Some(Secret::new("$PW")));
+    assert_eq!(flags(&["--password", "$ecret"]).settings().password, Some(Secret::new("$ecret")));
+}
+
+#[test]
+fn an_images_defaults_rank_below_the_file() {
+    let admin = |text: &str| file(text).variable("LARDER_DEFAULT_ADMIN_LISTEN", ":9380").settings().admin_listen;
+    assert_eq!(admin("").as_deref(), Some("0.0.0.0:9380"));
+    assert_eq!(admin("admin-listen = 'off'"), None);
+}
+
+#[test]
+fn any_setting_in_the_file_can_hold_a_variable() {
+    assert_eq!(file("cache-prefix = '${APP}:*'").variable("APP", "shop").settings().cache_prefixes, [b"shop:"]);
+}
+
+#[test]
+fn outages_have_their_settings() {
+    let settings = flags(&[]).settings();
+    assert_eq!((settings.outage_after, settings.outage_grace), (Duration::from_secs(1), Duration::ZERO));
+    assert_eq!(settings.when_backend_is_down, None);
+    let settings = file("outage-grace = '5 min'\nwhen-backend-is-down = 'fail'").settings();
+    assert_eq!((settings.outage_grace.as_secs(), settings.when_backend_is_down), (300, Some(WhenBackendIsDown::Fail)));
 }
 
 #[test]
 fn files_read_alike_however_they_were_saved() {
-    let encodings: [fn(&str) -> Vec<u8>; 5] = [
+    let encodings: [fn(&str) -> Vec<u8>; 4] = [
         |text| text.into(),
         |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
         |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
         |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect(),
-        |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
     ];
     let text = "Near_Cache = 'Relaxed'\nmaxmemory = '64MB'\nthreads = '3'\nmetrics = false\npassword_file = 'secret'\n\
                 [[commands]]\nname = 'one'\nscript = 'one.lua'\n";
@@ -61,7 +130,8 @@ fn files_read_alike_however_they_were_saved() {
         assert_eq!(settings.password, Some(Secret::new("pä ss")));
         assert_eq!(settings.rules.commands[0].source, "return 1\n");
     }
-    file(b"threads = 1\n# caf\xe9").fails_with("larder.toml:2: this is neither UTF-8 nor UTF-16");
+    file(b"threads = 1\n# caf\xe9").fails_with("larder.toml:2: this is not UTF-8 text");
+    file(b"t\0h\0").fails_with("larder.toml:1: this is not UTF-8 text; save the file as UTF-8");
 }
 
 #[test]
@@ -87,6 +157,11 @@ fn a_mistake_in_the_file_gives_its_line_and_no_secret() {
     for (text, expected) in [
         ("\n\nnear-cash = 'off'", "larder.toml:3: near-cash: unknown setting; the nearest is `near-cache`"),
         ("pasword = 'hunter2'", "the nearest is `password`"),
+        ("backend_url = 'h'", "the nearest is `backend`"),
+        ("colour = 'red'", "colour: unknown setting; see --help"),
+        ("[[warm]]\ncron = '* * *'", "unknown key in [[warm]]; the choices are name, keys"),
+        ("cache-prefix = 'user:*:name'", "no wildcards"),
+        ("outage-after = 0", "at least 1ms"),
         ("\npassword = hunter2", "larder.toml:2: "),
         ("password = \"hunter2", "larder.toml:1: "),
         ("password = \"\\hunter2\"", "larder.toml:1: "),
@@ -114,6 +189,7 @@ fn a_mistake_in_the_file_gives_its_line_and_no_secret() {
 fn a_mistake_in_the_flags_repeats_no_secret() {
     for (arguments, expected) in [
         (["--pasword=hunter2"].as_slice(), "unknown flag --pasword; the nearest is --password"),
+        (&["--daemonize"], "unknown flag --daemonize; see --help"),
         (&["--password hunter2"], "two arguments"),
         (&["--passwordhunter2"], "two arguments"),
         (&["--password", "my", "hunter2"], "belongs to no flag"),

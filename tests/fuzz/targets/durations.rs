@@ -9,7 +9,9 @@ use larder_fuzz::units::{format_duration, format_size, parse_duration, parse_siz
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
     let parsed = parse_duration(text);
-    assert_eq!(parse_duration(&text.to_ascii_uppercase()).as_ref().ok(), parsed.as_ref().ok());
+    if !text.contains(&b'M') {
+        assert_eq!(parse_duration(&text.to_ascii_lowercase()).as_ref().ok(), parsed.as_ref().ok());
+    }
     parsed.map_or_else(|error| check_refusal(&error), check_duration);
     parse_size(&String::from_utf8_lossy(text)).map_or_else(|error| check_refusal(&error), check_size);
     if let Some(&bytes) = text.first_chunk() {

@@ -23,7 +23,10 @@ fn check_time(text: &[u8], time: Time) {
     assert_eq!(Time::parse_in(time.to_string().as_bytes(), 9), Ok(time));
     assert_eq!(Time::parse_in(time.rfc3339().as_bytes(), 9), Ok(time));
     assert_eq!(Time::parse_in(time.0.to_string().as_bytes(), 0), Ok(time));
-    assert_eq!(TimeSpec::parse(text), Ok(TimeSpec::At(time)));
+    // Eight digits that spell a date are refused.
+    if text.len() != 8 {
+        assert_eq!(TimeSpec::parse(text).map(|spec| spec.resolve(Time(0))), Ok(time));
+    }
     assert!((Time::from_seconds(time.floor_seconds())..=Time::from_seconds(time.ceil_seconds())).contains(&time));
     if let Some(seconds) = float(text) {
         assert!((seconds - time.0 as f64 / 1e9).abs() <= 2e-9 + seconds.abs() * 1e-15);
@@ -34,7 +37,7 @@ fn check_spec(spec: TimeSpec) {
     let resolved = spec.resolve(Time::now());
     assert_eq!(Time::parse_in(resolved.to_string().as_bytes(), 9), Ok(resolved));
     // The clock moves between the two parses, and can carry a shift past the end of the calendar.
-    if resolved.rfc3339().as_str() < "9999-12-31T23" {
+    if resolved.rfc3339().as_str() < "9999-12-31T23" && spec.to_string().len() != 8 {
         assert_eq!(TimeSpec::parse(spec.to_string().as_bytes()), Ok(spec));
     }
 }
