@@ -17,6 +17,7 @@ from support.deployment import PLANS, Deployment, Site  # noqa: E402
 from support.process import Process  # noqa: E402
 
 LOG_LINES_SHOWN = 30
+QUICK_SITES = {("redis", 3), ("embedded", 2)}
 
 
 def pytest_configure():
@@ -31,13 +32,17 @@ def pytest_generate_tests(metafunc):
         return
     only, excepted = (metafunc.definition.get_closest_marker(name) for name in ("only_on", "except_on"))
     sites = [
-        pytest.param((name, protocol), id=f"{name}-resp{protocol}")
+        pytest.param((name, protocol), id=f"{name}-resp{protocol}", marks=_marks(name, protocol))
         for name, plan in PLANS.items()
         if (not only or plan.kind in only.args) and not (excepted and plan.kind in excepted.args)
         for protocol in plan.protocols
     ]
     assert sites, f"the marks on {metafunc.definition.name} leave no deployment"
     metafunc.parametrize("site", sites, indirect=True)
+
+
+def _marks(name, protocol):
+    return [pytest.mark.quick] if (name, protocol) in QUICK_SITES else []
 
 
 @pytest.hookimpl(wrapper=True)

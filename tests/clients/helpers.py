@@ -50,7 +50,9 @@ def build_go_caller():
     """Without modules, so that redigo is Debian's."""
     settings = {"GO111MODULE": "off", "GOPATH": "/usr/share/gocode", "GOFLAGS": "", "CGO_ENABLED": "0"}
     environment = os.environ | settings | {"GOCACHE": str(TARGET / "go/cache")}
-    subprocess.run(["go", "build", "-o", GO_CALLER, "caller.go"], cwd=CALLERS, env=environment, check=True)
+    # In turn, so that no worker overwrites the program while another runs it.
+    command = ["flock", "caller.go", "go", "build", "-o", GO_CALLER, "caller.go"]
+    subprocess.run(command, cwd=CALLERS, env=environment, check=True)
 
 
 def _spell(value):

@@ -69,9 +69,9 @@ def test_memoset_does_not_let_an_mtime_be_used_again(a, b):
 @pytest.mark.parametrize("options", [[], ["TAG", "t"]], ids=["plain", "tagged"])
 def test_a_longer_life_keeps_the_value_and_its_mtime(a, b, options):
     changes = {"{k}expire": ["EXPIRE", 3600], "{k}persist": ["PERSIST"]}
-    stores = [["MTSET", key, "v", 100, "PX", 150, *options] for key in changes]
+    stores = [["MTSET", key, "v", 100, "PX", 600, *options] for key in changes]
     a.transaction(*stores, *[[verb, key, *rest] for key, (verb, *rest) in changes.items()])
-    outlast(150)
+    outlast(600)
     for key in changes:
         assert [b("MTGET", key, 100, "WITHMTIME"), b("MEMOGET", key)] == [["unchanged", None, "100"], hit("v")]
 
