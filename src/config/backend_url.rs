@@ -7,6 +7,7 @@ use std::fmt;
 
 use percent_encoding::percent_decode_str;
 
+use super::error::nearest;
 use super::given::Given;
 use super::{Address, Backend, Credentials, Result, Secret, Target, address};
 
@@ -27,6 +28,9 @@ pub(super) fn parse(given: &Given, password: Option<Secret>) -> Result<Backend> 
     let (form, tls) = match scheme.as_deref() {
         None if rest.eq_ignore_ascii_case("embedded") => {
             return Ok(Backend { target: Target::Embedded, credentials: None, database: 0, tls: false });
+        }
+        None if nearest(rest, ["embedded"]).is_some() && !rest.contains([':', '-', '_']) => {
+            return Err(given.error("write embedded, or redis://host for a server of this name"));
         }
         None if rest.is_empty() => return Err(given.error("the URL is empty; write redis://host:port or embedded")),
         None | Some("redis" | "valkey" | "tcp") => (Form::Server, false),

@@ -154,8 +154,13 @@ impl Source<'_> {
     fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
         let offset = self.text.floor_char_boundary(error.span().map_or(0, |span| span.start));
         let line = self.text[self.text[..offset].rfind('\n').map_or(0, |end| end + 1)..].lines().next();
-        let pasted = line.is_some_and(|line| line.contains(['\u{a0}', '\u{200b}', '“', '”', '‘', '’']));
-        let hint = if pasted { "; the line holds a curly quote or a special space, so type it again" } else { "" };
+        let hint = match line.unwrap_or_default() {
+            line if line.starts_with("```") => "; remove this Markdown fence",
+            line if line.contains(['\u{a0}', '\u{200b}', '“', '”', '‘', '’']) => {
+                "; the line holds a curly quote or a special space, so type it again"
+            }
+            _ => "",
+        };
         ConfigError::at(self.position(offset), format_args!("{}{hint}", error.message()))
     }
 

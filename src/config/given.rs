@@ -121,12 +121,13 @@ impl Given {
         text::decode(&self.file_bytes()?, &self.path())
     }
 
-    /// The file's only line. Spaces are kept, since a password may hold them.
+    /// The file's only line. A space at its end may or may not be meant, and nobody can see it.
     pub fn file_secret(&self) -> Result<Secret> {
-        match self.file_text()?.trim_matches('\n') {
-            "" => Err(self.error("the file is empty")),
-            lines if lines.contains('\n') => Err(self.error("the file must hold only the password, on one line")),
-            line => Ok(Secret::new(line)),
+        match self.file_text()?.lines().filter(|line| !line.trim().is_empty()).collect::<Vec<_>>()[..] {
+            [] => Err(self.error("the file is empty")),
+            [line] if line.trim_end() == line => Ok(Secret::new(line)),
+            [_] => Err(self.error("the password ends in a space; remove it, or give the password as a variable")),
+            _ => Err(self.error("the file must hold only the password, on one line")),
         }
     }
 }

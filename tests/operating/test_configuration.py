@@ -58,7 +58,7 @@ def test_check_prints_no_secret(path):
 def test_the_example_file_serves_with_its_rules(start):
     larder = start(Larder(config=EXAMPLE.read_text(), admin=True))
     assert larder("MEMOSET", "profile:7", "*", "Ada") == 1
-    assert 3600 < larder("TTL", "profile:7") <= 3900
+    assert 3800 < larder("TTL", "profile:7") <= 3900
     larder("INVALIDATE", "user:7")
     assert larder("MEMOGET", "profile:7")[0] == "miss"
 

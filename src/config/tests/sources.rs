@@ -149,6 +149,8 @@ fn the_stronger_source_chooses_between_a_password_and_its_file() {
     assert_eq!(start.flags(&["--password", ""]).settings().password, None);
     file("password = 'hunter2'\npassword-file = 'x'").fails_with("not both");
     file("password-file = 'x'").beside("x", "\n").fails_with("the file is empty");
+    file("password-file = 'x'").beside("x", "hunter2 \n").fails_with("ends in a space");
+    assert_eq!(file("password-file = 'x'").beside("x", "\na b\n  \n").settings().password, Some(Secret::new("a b")));
     file("password-file = 'x'").beside("x", "user\nhunter2").fails_with("on one line");
 }
 
@@ -178,6 +180,8 @@ fn a_mistake_in_the_file_gives_its_line_and_no_secret() {
         ("listen = [6380,\n'127.0.0.1:6380']", "larder.toml:2: listen: 127.0.0.1:6380 is given twice"),
         ("threads\u{a0}= 1", "a special space"),
         ("password = “hunter2”", "a curly quote"),
+        ("```toml\nthreads = 1\n```", "remove this Markdown fence"),
+        ("backend = 'embeded'", "write embedded"),
         ("[[key]]", "the nearest is `keys`"),
         ("[[keys]]\nmatch = 'a'\nthreads = 2", "larder.toml:3: threads: this setting is inside [[keys]]"),
     ] {
