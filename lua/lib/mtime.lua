@@ -42,12 +42,12 @@ function mtime.recall(place, held)
   return held and held.mtime and held
 end
 
--- Whether `new` is the very value that `previous.mtime` was given to. Of one that `is_gone`, only the digest is left.
+-- Whether `new` is the very value that `previous.mtime` was given to.
 function mtime.same(place, previous, new)
   if previous.noted and previous.noted ~= (new.digest ~= '' and new.digest or redis.sha1hex(new.value)) then
     return false
   end
-  return previous.is_gone or require("lib.entry").value(place.key, previous) == new.value
+  return require("lib.entry").value(place.key, previous) == new.value
 end
 
 -- The mtime that `new` gets: after any other value's that a client may hold.

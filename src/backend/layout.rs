@@ -21,8 +21,6 @@ const PREFIX_LEN: usize = b"larder:{WORD}k:".len();
 pub enum Companion {
     /// A string's mtime, or that the origin has no such key.
     Note = b'n',
-    /// The mtime of the last value that was loaded from an origin, which outlives that value.
-    Remembered = b'r',
     Lease = b'l',
     Fence = b'f',
     /// A series' leases.

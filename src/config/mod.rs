@@ -32,8 +32,8 @@ pub use error::ConfigError;
 pub use logging::init_logging;
 pub use password_file::{PasswordFile, PasswordFiles};
 pub use rules::{
-    CacheControl, Check, CustomCommand, KeyRule, LastModified, Lifetime, Namespace, Origin, OriginRequest, Paging,
-    RecordLayout, RuleLabel, Rules, Section, SeriesRule, TimeUnit, WarmJob,
+    CacheControl, Check, CustomCommand, KeyRule, Lifetime, Namespace, Origin, OriginRequest, Paging, RecordLayout,
+    RuleLabel, Rules, Section, SeriesRule, TimeUnit, WarmJob,
 };
 pub use settings::{
     Address, Announce, Backend, ClusterTransactions, Credentials, EvictionPolicy, Limits, Listen, MaxMemory, NearMode,

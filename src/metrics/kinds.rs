@@ -72,6 +72,7 @@ kinds! {
         Ok = "ok",
         NotModified = "not_modified",
         Absent = "absent",
+        NotKept = "not_kept",
         Failed = "failed",
     }
 }

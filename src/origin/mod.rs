@@ -3,6 +3,7 @@
 mod flights;
 mod http;
 pub mod keys;
+mod lifetimes;
 mod outage;
 mod rule_state;
 pub mod series;

@@ -16,7 +16,6 @@ use crate::backend::{Call, Code, Intent, Ledger, LookTerms, Operation, script};
 use crate::config::KeyRule;
 use crate::metrics::{Counter, Outcome};
 use crate::resp::{Args, Encode, Outbox, Protocol, Request};
-use crate::units::Mtime;
 
 pub struct Grant {
     pub token: Bytes,
@@ -221,31 +220,18 @@ impl<'a> Storing<'a> {
         }
     }
 
-    /// Stores what an origin gave, and remembers its mtime for `remember` milliseconds. False if it was refused.
-    pub async fn loaded(
-        &self,
-        caller: &Caller,
-        modified: Option<Mtime>,
-        validators: &[u8],
-        remember: i64,
-    ) -> Result<bool> {
-        let mut call = self.call_of_load()?;
-        call.text("given", modified.map(|mtime| mtime.stored()).as_ref().map_or(&b"*"[..], |stored| stored));
-        call.text("digest", digest(&self.value)).text("validators", validators).number("lasts", remember);
+    /// Stores what an origin gave. False if it was refused.
+    pub async fn loaded(&self, caller: &Caller, validators: &[u8]) -> Result<bool> {
+        let mut call = self.call(script!("loaded"))?;
+        call.text("given", "*").text("digest", digest(&self.value)).text("validators", validators);
         self.finish(caller, call.into()).await
     }
 
     /// Records that an origin has no such thing, for `ttl`. False if that was refused.
     pub async fn absent(&self, caller: &Caller) -> Result<bool> {
-        let mut call = self.call_of_load()?;
-        call.text("given", "absent").text("digest", "").text("validators", "").number("lasts", 0);
-        self.finish(caller, call.into()).await
-    }
-
-    fn call_of_load(&self) -> Result<Call> {
         let mut call = self.call(script!("loaded"))?;
-        call.key(&companion(Companion::Remembered, self.key));
-        Ok(call)
+        call.text("given", "absent").text("digest", "").text("validators", "");
+        self.finish(caller, call.into()).await
     }
 }
 

@@ -30,10 +30,6 @@ impl Mtime {
         }
     }
 
-    pub fn from_seconds(seconds: i64) -> Self {
-        Self(BIAS.wrapping_add_signed(i128::from(seconds) * 10_i128.pow(PLACES)))
-    }
-
     pub fn is_zero(self) -> bool {
         self.0 == BIAS
     }

@@ -201,7 +201,7 @@ fn mtimes_keep_every_digit_or_are_refused() {
 
 #[test]
 fn only_stored_mtimes_are_read_back() {
-    assert_eq!(&Mtime::from_seconds(1).stored(), b"100000000000000000001000000000000000000");
+    assert_eq!(&Mtime::parse(b"1").unwrap().stored(), b"100000000000000000001000000000000000000");
     for damaged in [&b"1"[..], &[b'0'; 39], &[b'2'; 39], &[b'9'; 39], &[b'-'; 39], &[b'0'; 40]] {
         assert_eq!(Mtime::from_stored(damaged), None);
     }
@@ -286,6 +286,6 @@ proptest! {
 
     #[test]
     fn whole_mtimes_are_spelled_as_integers(seconds: i64) {
-        prop_assert_eq!(Mtime::from_seconds(seconds).to_string(), seconds.to_string());
+        prop_assert_eq!(Mtime::parse(seconds.to_string().as_bytes()).unwrap().to_string(), seconds.to_string());
     }
 }

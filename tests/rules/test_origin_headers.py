@@ -65,7 +65,7 @@ NOT_KEPT = {
 
 @pytest.fixture
 def options(origin):
-    return {"config": RULES.replace("ORIGIN", origin.url)}
+    return {"config": RULES.replace("ORIGIN", origin.url), "admin": True}
 
 
 @pytest.mark.parametrize(
@@ -85,13 +85,16 @@ def test_max_age_sets_the_life_of_buckets(fleet, origin, a):
     assert 440 < a("TTL", bucket) <= 500
 
 
-def test_unset_it_is_ignored_and_the_log_says_so_once_for_each_rule(fleet, origin, a):
+@pytest.mark.only_on("embedded")
+def test_the_log_and_a_metric_show_a_rule_that_keeps_nothing(fleet, origin, a):
     origin.answer = Response("v", headers=NO_STORE)
     for client in a, fleet.connect(0):
-        assert [client("MEMOGET", key)[1] for key in ("unset:1", f"unset:{id(client)}", "ignore:1")] == ["v"] * 3
-    assert origin.targets.count("/unset/1") == 1
-    [line] = [line for line in fleet.proxies[0].log.splitlines() if "Cache-Control" in line]
-    assert "unset:{name}" in line
+        assert [client("MEMOGET", key)[1] for key in ("unset:1", "ignore:1")] == ["v"] * 2
+    [line] = [line for line in fleet.proxies[0].log.splitlines() if "not kept" in line]
+    assert "unset:{name}" in line and "no-store" in line
+    metrics = fleet.proxies[0].http_get("/metrics")[1]
+    assert 'larder_origin_requests_total{rule="unset:{name}",result="not_kept"} 2' in metrics
+    assert 'larder_origin_requests_total{rule="ignore:{name}",result="not_kept"} 0' in metrics
 
 
 @pytest.mark.parametrize("status", [200, 404])
@@ -232,38 +235,17 @@ def test_a_304_keeps_the_tags_and_lifetimes_that_it_does_not_replace(origin, a, 
     assert 500 < a("TTL", "obey:k") <= 601
 
 
-def test_a_304_about_an_older_file_is_not_believed(origin, a):
-    origin.answer = Response("bad", headers={"Last-Modified": MONDAY})
-    held = a("MTGET", "dated:k", 0, "WITHMTIME")[2]
-    older = {"Last-Modified": SUNDAY}
-    origin.answer = lambda r: (
-        Response("", 304, older) if r.headers["If-Modified-Since"] else Response("good", 200, older)
-    )
-    wait_until(lambda: a("MTGET", "dated:k", held) == "good", "the older file is sent")
-
-
-def test_ignored_dates_are_neither_sent_nor_taken_as_the_mtime(fleet, origin, a):
+@pytest.mark.parametrize("date", [MONDAY, SUNDAY], ids=["same", "older"])
+@pytest.mark.parametrize("between", [["PING"], ["DEL", "dated:k"]], ids=["refreshed", "deleted"])
+@pytest.mark.only_on("embedded", "redis")
+def test_a_new_body_reaches_a_client_that_holds_the_old_whatever_its_date(origin, a, date, between):
     origin.answer = Response("first", headers={"Last-Modified": MONDAY})
-    held = a("MTGET", "ignore:k", 0, "WITHMTIME")[2]
+    held = a("MTGET", "dated:k", 0, "WITHMTIME")[2]
     assert float(held) == pytest.approx(time.time(), abs=60)
-    origin.answer = Response("second", headers={"Last-Modified": MONDAY})
-    wait_until(lambda: a("MTGET", "ignore:k", held) == "second", "the change is sent")
+    origin.answer = Response("second", headers={"Last-Modified": date})
+    a(*between)
+    wait_until(lambda: a("MTGET", "dated:k", held) == "second", "the change is sent")
     assert {request.headers["If-Modified-Since"] for request in origin.requests} == {None}
-    assert fleet.stored_keys("larder:{????}r:*") == []
-
-
-@pytest.mark.parametrize("between", [["DEL", "unset:k"], ["PEXPIRE", "unset:k", 0]], ids=lambda command: command[0])
-@pytest.mark.only_on("embedded", "redis", "cluster")
-def test_the_last_mtime_is_remembered_when_its_value_is_gone(fleet, origin, a, b, between):
-    held = 0
-    for body, date in ("first", MONDAY), ("same date", MONDAY), ("older", SUNDAY):
-        origin.answer = Response(body, headers={"Last-Modified": date})
-        *reply, held = a("MTGET", "unset:k", held, "WITHMTIME")
-        assert reply == ["modified", body]
-        b(*between)
-    assert a("MTGET", "unset:k", held, "WITHMTIME") == ["unchanged", None, held]
-    [memory] = fleet.stored_keys("larder:{????}r:*")
-    assert 11 * 3600 - 60 < fleet.direct("TTL", memory) <= 11 * 3600
 
 
 def test_mtget_never_says_missing_of_a_key_whose_loads_are_overtaken(fleet, origin, a):

@@ -25,15 +25,8 @@ pub struct KeyRule {
     pub absent: Duration,
     /// How long plain reads of an absent key wait for the first one's caller to fill it. Never zero.
     pub guard: Option<Duration>,
-    pub last_modified: LastModified,
     /// The response header that lists more tags.
     pub tags_header: Option<HeaderName>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LastModified {
-    Use,
-    Ignore,
 }
 
 impl KeyRule {
@@ -45,6 +38,7 @@ impl KeyRule {
         )?;
         super::check_needs(table, "ttl", &["stale", "jitter"])?;
         super::check_needs(table, "url", LOADING_KEYS)?;
+        table.optional("last-modified", check_last_modified)?;
         Ok(Self {
             namespace: Namespace::read(table, Section::Keys, environment)?,
             ttl: table.optional("ttl", Given::positive_duration)?,
@@ -52,14 +46,14 @@ impl KeyRule {
             jitter: table.optional("jitter", Given::percent)?.unwrap_or(0),
             absent: table.optional("absent", Given::duration)?.unwrap_or(DEFAULT_ABSENT),
             guard: table.optional("guard", Given::duration)?.filter(|guard| !guard.is_zero()),
-            last_modified: table.optional("last-modified", last_modified)?.unwrap_or(LastModified::Use),
             tags_header: table.optional("tags-header", header_name)?,
         })
     }
 }
 
-fn last_modified(given: &Given) -> Result<LastModified> {
-    Ok([LastModified::Use, LastModified::Ignore][given.choice(&["use", "ignore"])?])
+fn check_last_modified(given: &Given) -> Result<()> {
+    let remedy = "Last-Modified is never used; remove this line, and have the origin send an ETag to get 304s";
+    given.choice(&["ignore"]).map(drop).map_err(|_| given.error(remedy))
 }
 
 fn header_name(given: &Given) -> Result<HeaderName> {

@@ -10,6 +10,7 @@ mod origin;
 mod pattern;
 mod range_names;
 mod series;
+mod source;
 mod template;
 mod url_template;
 mod warm;
@@ -18,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use commands::CustomCommand;
-pub use keys::{KeyRule, LastModified};
+pub use keys::KeyRule;
 pub use layout::{Check, Paging, RecordLayout, TimeUnit};
 pub use namespace::{Namespace, RuleLabel, Section};
 pub use origin::{CacheControl, Origin, OriginRequest};

@@ -4,10 +4,13 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
+
+use super::layout::RecordLayout;
 use super::origin::{CacheControl, Origin, OriginRequest};
 use super::pattern::Pattern;
-use super::range_names;
 use super::template::Template;
+use super::{range_names, source};
 use crate::config::document::Table;
 use crate::config::given::Given;
 use crate::config::{Environment, Result, WhenBackendIsDown};
@@ -53,6 +56,7 @@ pub struct Namespace {
     pub max_loads: Option<usize>,
     pub when_backend_is_down: Option<WhenBackendIsDown>,
     pub origin: Option<Origin>,
+    source: Option<String>,
     pub(super) pattern: Pattern,
     tags: Vec<Template<usize>>,
 }
@@ -71,14 +75,24 @@ impl Namespace {
         self.pattern.captures(name).map(fill).unwrap_or_default()
     }
 
+    /// For a rule with a `url`: twelve hex digits that change when what it would load does.
+    pub fn source(&self) -> Option<&[u8]> {
+        self.source.as_deref().map(str::as_bytes)
+    }
+
     pub fn obeys_cache_control(&self) -> bool {
         self.origin.as_ref().is_some_and(|origin| origin.cache_control == CacheControl::Obey)
     }
 
-    /// What to ask the origin for a name that the rule matches. A series needs the `range`.
-    pub fn request(&self, name: &[u8], range: Option<&Range<Time>>) -> Result<OriginRequest, String> {
+    /// What to ask the origin for a name that the rule matches. A series needs the `range`, whose dates are in `zone`.
+    pub fn request(
+        &self,
+        name: &[u8],
+        range: Option<&Range<Time>>,
+        zone: Option<&TimeZone>,
+    ) -> Result<OriginRequest, String> {
         let origin = self.origin.as_ref().ok_or("the rule has no url")?;
-        origin.request(&self.pattern.captures(name).ok_or("the rule does not match the name")?, range)
+        origin.request(&self.pattern.captures(name).ok_or("the rule does not match the name")?, range, zone)
     }
 
     pub(super) fn read(table: &Table, section: Section, environment: &Environment) -> Result<Self> {
@@ -92,12 +106,15 @@ impl Namespace {
             let template = Template::parse_without_variables(&tag.text).and_then(|template| template.bind(&names));
             template.map_err(|problem| tag.error(problem))
         });
+        let origin = Origin::read(table, &pattern.names, section, environment)?;
+        let layout = RecordLayout::read(table)?;
         Ok(Self {
             tags: tags.collect::<Result<_>>()?,
             lease: table.optional("lease", Given::positive_duration)?,
             max_loads: table.optional("max-loads", |given| given.count(1..=MAX_LOADS))?,
             when_backend_is_down: table.optional("when-backend-is-down", WhenBackendIsDown::read)?,
-            origin: Origin::read(table, &pattern.names, section, environment)?,
+            source: origin.as_ref().map(|origin| source::digest(&text.text, &pattern.names, origin, &layout)),
+            origin,
             label: RuleLabel::new(&text.text),
             section,
             pattern,

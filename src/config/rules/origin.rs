@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
+use jiff::tz::TimeZone;
 use reqwest::Method;
 use reqwest::header::{HeaderName, HeaderValue};
 use url::Url;
@@ -42,7 +43,7 @@ pub struct Origin {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CacheControl {
-    /// Ignored, with a word in the log.
+    /// Only `no-store` and `private` count, unless the rule gives no lifetime.
     Unset,
     Obey,
     Ignore,
@@ -88,25 +89,44 @@ impl Origin {
                 body,
                 range_names,
             };
-            let trial = origin.request(&vec![b"name".as_slice(); captures.len()], Some(&(Time(0)..Time(1))));
+            let trial = origin.request(&vec![b"name".as_slice(); captures.len()], Some(&(Time(0)..Time(1))), None);
             trial.map(|_| origin).map_err(|why| given_url.error(why))
         })
     }
 
-    pub(super) fn request(&self, captures: &[&[u8]], range: Option<&Range<Time>>) -> Result<OriginRequest, String> {
+    pub(super) fn request(
+        &self,
+        captures: &[&[u8]],
+        range: Option<&Range<Time>>,
+        zone: Option<&TimeZone>,
+    ) -> Result<OriginRequest, String> {
         if captures.iter().map(|capture| capture.len()).sum::<usize>() > MAX_CAPTURED_BYTES {
             return Err(format!("the name is too long for a URL (over {MAX_CAPTURED_BYTES} bytes)"));
         }
         let mut values: Vec<Cow<[u8]>> = captures.iter().copied().map(Cow::from).collect();
         for name in self.range_names {
             let range = range.ok_or("the URL of a series needs a time range")?;
-            values.push(range_names::value(name, range).into_bytes().into());
+            values.push(range_names::value(name, range, zone).into_bytes().into());
         }
         Ok(OriginRequest {
             method: self.method.clone(),
             url: self.url.fill(&values)?,
             body: self.body.as_ref().map(|body| body.fill(&values).map(Bytes::from)).transpose()?,
         })
+    }
+
+    /// The range that a request for `range` names, which is wider if it is in dates.
+    pub fn asked(&self, range: &Range<Time>, zone: Option<&TimeZone>) -> Range<Time> {
+        range_names::round_outward(range, self.resolution.max(1), zone)
+    }
+
+    /// The method, URL and body, with a placeholder for each name, and without the URL's user and password.
+    pub(super) fn outline(&self, captures: usize) -> [String; 3] {
+        let names =
+            (0..captures).map(|place| place.to_string()).chain(self.range_names.iter().map(|&name| name.into()));
+        let placeholders: Vec<_> = names.map(|name| format!("\0{name}\0")).collect();
+        let body = self.body.as_ref().and_then(|body| body.fill(&placeholders).ok());
+        [self.method.to_string(), self.url.outline(&placeholders), body.unwrap_or_default()]
     }
 }
 

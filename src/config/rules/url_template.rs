@@ -3,7 +3,7 @@
 use std::fmt;
 
 use percent_encoding::{percent_decode, percent_encode};
-use url::Url;
+use url::{Position, Url};
 
 use super::template::Template;
 use crate::config::{Environment, variables};
@@ -39,6 +39,12 @@ impl UrlTemplate {
             return Err("the URL would have a `.` or `..` segment once the server has decoded it".to_owned());
         }
         Url::parse(&filled).map_err(|error| format!("the URL is not valid: {error}"))
+    }
+
+    /// Without the user and password.
+    pub fn outline(&self, placeholders: &[String]) -> String {
+        let spell = |url: Url| [url.scheme(), "://", &url[Position::BeforeHost..]].concat();
+        self.fill(placeholders).map(spell).unwrap_or_default()
     }
 }
 

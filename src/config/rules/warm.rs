@@ -80,7 +80,7 @@ fn targets<'r>(
         if given.text.ends_with('*') || given.text.contains("${") || namespace.pattern.names.iter().any(is_capture) {
             return Err(unloadable("a warm job takes whole names, without a *, a {name} or a variable"));
         }
-        let request = namespace.request(name, Some(&(Time(0)..Time(1))));
+        let request = namespace.request(name, Some(&(Time(0)..Time(1))), None);
         request.map_err(|problem| unloadable(&format!("it matches `{}`, but {problem}", namespace.label.text)))?;
         Ok(name.to_vec())
     });

@@ -103,7 +103,7 @@ proptest! {
 
     #[test]
     fn a_name_stays_one_json_value_in_a_body(name in "[0-9\"\\\\{},:e. \n\\[\\]é-]{1,8}") {
-        let request = SEARCH.series_rule(name.as_bytes()).unwrap().namespace.request(name.as_bytes(), Some(&(Time(0)..Time(0))));
+        let request = SEARCH.series_rule(name.as_bytes()).unwrap().namespace.request(name.as_bytes(), Some(&(Time(0)..Time(0))), None);
         let body: Json = serde_json::from_slice(&request.unwrap().body.unwrap()).unwrap();
         let number = serde_json::from_str::<Json>(&name).ok().filter(|json| json.is_number() && name.trim() == name);
         let bare = number.unwrap_or(name.clone().into());
@@ -125,7 +125,7 @@ proptest! {
         value in vec(any::<u8>(), 1..12),
     ) {
         let key = [segment.as_slice(), b"|", &value].concat();
-        let url = WEB.key_rule(&key).unwrap().namespace.request(&key, None).map(|request| request.url);
+        let url = WEB.key_rule(&key).unwrap().namespace.request(&key, None, None).map(|request| request.url);
         prop_assert_eq!(url.is_err(), segment.split(|byte| b"/\\".contains(byte)).any(is_dots));
         if let Ok(url) = url {
             let decode = |text| percent_decode_str(text).collect::<Vec<_>>();
@@ -171,7 +171,7 @@ fn a_doubled_dollar_before_a_capture_is_one_dollar() {
 fn dots_from_several_sources_cannot_make_a_segment() {
     for path in ["{a}{b}", ".{a}/{b}x", "%2E{a}?{b}"] {
         let rules = file(format!("[[keys]]\nmatch = '{{a}}:{{b}}'\nurl = 'http://h/v1/{path}'")).settings().rules;
-        let error = rules.key_rule(b".:.").unwrap().namespace.request(b".:.", None).err().unwrap();
+        let error = rules.key_rule(b".:.").unwrap().namespace.request(b".:.", None, None).err().unwrap();
         assert!(error.contains("`..` segment"), "{path}");
     }
 }
@@ -179,14 +179,14 @@ fn dots_from_several_sources_cannot_make_a_segment() {
 #[test]
 fn dots_that_a_second_decoding_would_reveal_get_no_url() {
     for key in ["%2e%2e%2fup|x", "a%5c..|x", "%252e%252e/up|x"].map(str::as_bytes) {
-        assert!(WEB.key_rule(key).unwrap().namespace.request(key, None).is_err());
+        assert!(WEB.key_rule(key).unwrap().namespace.request(key, None, None).is_err());
     }
 }
 
 #[test]
 fn a_segment_without_a_name_may_hold_encoded_dots() {
     let rules = file("[[keys]]\nmatch = '{a}'\nurl = 'http://h/x%2F..%2Fy/{a}'").settings().rules;
-    let path = |key| rules.key_rule(key).unwrap().namespace.request(key, None).map(|it| it.url.path().to_owned());
+    let path = |key| rules.key_rule(key).unwrap().namespace.request(key, None, None).map(|it| it.url.path().to_owned());
     assert_eq!(path(b"k").unwrap(), "/x%2F..%2Fy/k");
     assert!(path(b"../k").is_err());
 }
@@ -194,5 +194,5 @@ fn a_segment_without_a_name_may_hold_encoded_dots() {
 #[test]
 fn a_huge_name_gets_no_url() {
     let key = [b"a|".as_slice(), &[b'x'; 20_000]].concat();
-    assert!(WEB.key_rule(&key).unwrap().namespace.request(&key, None).err().unwrap().contains("too long"));
+    assert!(WEB.key_rule(&key).unwrap().namespace.request(&key, None, None).err().unwrap().contains("too long"));
 }

@@ -11,7 +11,7 @@ fn series(pattern: &str, lines: &str) -> Start {
 /// For the name `a b`, from noon on one day to noon on the next.
 fn request(start: &Start) -> OriginRequest {
     let range = Time::from_seconds(43_200)..Time::from_seconds(129_600);
-    start.settings().rules.series_rule(b"a b").unwrap().namespace.request(b"a b", Some(&range)).unwrap()
+    start.settings().rules.series_rule(b"a b").unwrap().namespace.request(b"a b", Some(&range), None).unwrap()
 }
 
 #[test]

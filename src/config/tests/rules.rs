@@ -31,7 +31,7 @@ fn a_series_rule_puts_the_range_in_its_url() {
     assert_eq!((rule.buckets_per_request, rule.concurrency), (None, 8));
     assert_eq!(
         rule.namespace
-            .request(b"tx:a b", Some(&(Time::from_seconds(-60)..Time::from_seconds(60))))
+            .request(b"tx:a b", Some(&(Time::from_seconds(-60)..Time::from_seconds(60))), None)
             .unwrap()
             .url
             .as_str(),

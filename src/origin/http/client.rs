@@ -2,14 +2,16 @@
 
 use std::cell::RefCell;
 use std::net::IpAddr;
+use std::time::SystemTime;
 
 use foldhash::HashSet;
-use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderName, HeaderValue, LOCATION};
+use reqwest::header::{ACCEPT_ENCODING, HeaderMap, HeaderName, HeaderValue, IF_NONE_MATCH, LOCATION};
 use reqwest::{Client, Method, RequestBuilder, Response, StatusCode, redirect};
 use tokio::sync::OnceCell;
 use url::{Host, Url};
 
-use super::{FetchError, off_thread};
+use super::validators::ETag;
+use super::{FetchError, Freshness, off_thread};
 use crate::config::{Origin, OriginRequest, crypto_provider};
 
 const MAX_REDIRECTS: usize = 10;
@@ -25,13 +27,13 @@ pub struct Clients {
 }
 
 impl Clients {
-    /// The first response that is not a redirect.
+    /// The first response that is not a redirect, and what those before it said of their lifetimes.
     pub async fn fetch(
         &self,
         request: &OriginRequest,
         origin: &Origin,
-        conditions: &HeaderMap,
-    ) -> Result<Response, FetchError> {
+        known: Option<&ETag>,
+    ) -> Result<(Response, Vec<Freshness>), FetchError> {
         let OriginRequest { mut method, mut url, mut body } = request.clone();
         let loopback = is_loopback(&url);
         let (cell, needs_roots) = match url.scheme() {
@@ -41,17 +43,20 @@ impl Clients {
         };
         let client = cell.get_or_try_init(|| off_thread(move || build(loopback, needs_roots))).await?;
         let headers = rule_headers(origin)?;
+        let mut redirects = Vec::new();
         for _ in 0..=MAX_REDIRECTS {
+            let condition = HeaderMap::from_iter(known.and_then(|etag| Some((IF_NONE_MATCH, etag.at(&url)?.clone()))));
             let request = || {
                 let request = client.request(method.clone(), url.clone());
-                let request = request.headers(headers.clone()).headers(conditions.clone());
+                let request = request.headers(headers.clone()).headers(condition.clone());
                 if let Some(body) = &body { request.body(body.clone()) } else { request }
             };
             let response = self.send(url.origin(), request).await.map_err(FetchError::from_request)?;
             let location = match (response.status().as_u16(), response.headers().get(LOCATION)) {
                 (301 | 302 | 303 | 307 | 308, Some(location)) => String::from_utf8_lossy(location.as_bytes()),
-                _ => return Ok(response),
+                _ => return Ok((response, redirects)),
             };
+            redirects.extend(Freshness::of_redirect(response.status(), response.headers(), SystemTime::now()));
             let target = url.join(&location).map_err(|_| FetchError::new("the origin's redirect is not a URL"))?;
             url = within_origin(&url, target, "redirect")?;
             // Browsers drop the body after 301 and 302 too, but a search without it would be for another range.

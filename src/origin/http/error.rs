@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 use reqwest::header::{DATE, HeaderMap, RETRY_AFTER};
 use reqwest::{Response, StatusCode};
 
+use super::cache_control;
 use crate::patterns::lease::DEFAULT_BACKOFF;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(24);
@@ -92,7 +93,7 @@ fn inner_error<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 
 
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let text = |name| headers.get(name)?.to_str().ok();
-    let date = |name| httpdate::parse_http_date(text(name)?).ok();
+    let date = |name| cache_control::date(headers.get(name)?);
     let wait = match text(RETRY_AFTER)? {
         "" => return None,
         seconds if seconds.bytes().all(|byte| byte.is_ascii_digit()) => {

@@ -13,8 +13,10 @@ mod records;
 mod validators;
 
 use std::ops::Range;
+use std::time::SystemTime;
 
 use bytes::Bytes;
+use jiff::tz::TimeZone;
 use reqwest::StatusCode;
 
 use self::body::Budget;
@@ -31,7 +33,8 @@ use crate::units::{Time, format_duration};
 pub struct Fetched {
     pub content: Content,
     pub validators: Validators,
-    pub freshness: Freshness,
+    /// Of each response on the way, so never empty.
+    pub freshness: Vec<Freshness>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -60,16 +63,15 @@ impl Fetcher {
         known: &Validators,
     ) -> Result<Fetched, FetchError> {
         let fetch = async {
-            let mut conditions = known.conditions(rule);
-            let mut response = self.clients.fetch(request, origin, &conditions).await?;
-            if response.status() == StatusCode::NOT_MODIFIED && known.were_rolled_back(response.headers()) {
-                conditions.clear();
-                response = self.clients.fetch(request, origin, &conditions).await?;
+            let etag = known.condition(rule);
+            let (mut response, mut freshness) = self.clients.fetch(request, origin, etag).await?;
+            let was_conditional = etag.is_some_and(|etag| etag.at(response.url()).is_some());
+            let unchanged = response.status() == StatusCode::NOT_MODIFIED && was_conditional;
+            if unchanged {
+                known.complete(response.headers_mut(), rule);
             }
-            let unchanged = response.status() == StatusCode::NOT_MODIFIED && !conditions.is_empty();
-            let headers = response.headers();
-            let validators = if unchanged { known.refreshed(headers, rule) } else { Validators::of(headers, rule) };
-            let freshness = validators.freshness(headers);
+            let validators = Validators::of(&response, rule);
+            freshness.push(Freshness::of(response.headers(), SystemTime::now()));
             let content = match response.status() {
                 _ if unchanged => Content::NotModified,
                 StatusCode::OK => Content::Value(Budget::new(self.max_response_size).read(response).await?),
@@ -81,16 +83,17 @@ impl Fetcher {
         tokio::time::timeout(origin.timeout, fetch).await.unwrap_or_else(|_| Err(timed_out(origin)))
     }
 
-    /// Fetches a series' records within `range`, with as many requests as that takes.
+    /// Fetches a series' records within `range`, with as many requests as that takes. Its dates are in `zone`.
     pub async fn records(
         &self,
         request_for: impl Fn(&Range<Time>) -> Result<OriginRequest, FetchError>,
         origin: &Origin,
         layout: &RecordLayout,
         range: Range<Time>,
+        zone: Option<&TimeZone>,
     ) -> Result<Records, FetchError> {
         let budget = Budget::new(self.max_response_size);
-        let mut pager = Pager { clients: &self.clients, origin, layout, budget, requests: 0 };
+        let mut pager = Pager { clients: &self.clients, origin, layout, zone, budget, requests: 0 };
         let fetched = tokio::time::timeout(origin.timeout, pager.fetch(request_for, range)).await;
         fetched.unwrap_or_else(|_| match pager.requests {
             0 | 1 => Err(timed_out(origin)),

@@ -2,10 +2,10 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use reqwest::header::HeaderMap;
+use jiff::tz::TimeZone;
 use reqwest::{Response, StatusCode};
 use url::{Url, form_urlencoded};
 
@@ -28,17 +28,17 @@ const ROUND_STEPS: [i128; 7] =
 pub struct Records {
     /// Each with its own text. Those with equal times are in the origin's order.
     pub records: Vec<(Time, Bytes)>,
-    /// Whether a null stood for records, which some APIs send with their errors.
-    pub had_null: bool,
-    /// The least that any page's `Cache-Control` allows.
-    pub fresh: Option<Duration>,
+    /// Whether there were warnings, or a null stood for records, which some APIs send with their errors.
+    pub is_doubtful: bool,
+    /// Of each page and redirect.
+    pub freshness: Vec<Freshness>,
 }
 
 impl Records {
     fn append(&mut self, more: Self) {
         self.records.extend(more.records);
-        self.had_null |= more.had_null;
-        self.fresh = self.fresh.into_iter().chain(more.fresh).min();
+        self.is_doubtful |= more.is_doubtful;
+        self.freshness.extend(more.freshness);
     }
 }
 
@@ -52,6 +52,7 @@ pub(super) struct Pager<'a> {
     pub clients: &'a Clients,
     pub origin: &'a Origin,
     pub layout: &'a RecordLayout,
+    pub zone: Option<&'a TimeZone>,
     pub budget: Budget,
     pub requests: usize,
 }
@@ -71,7 +72,7 @@ impl Pager<'_> {
                 Pages::Whole(records) => all.append(records),
                 Pages::MaybeCut => {
                     self.budget = budget_before;
-                    let middle = middle(&range, self.origin.resolution).ok_or_else(|| self.cannot_split(&range))?;
+                    let middle = self.middle(&range).ok_or_else(|| self.cannot_split(&range))?;
                     ranges.extend([middle..range.end, range.start..middle]);
                 }
             }
@@ -80,8 +81,7 @@ impl Pager<'_> {
     }
 
     async fn follow(&mut self, first: OriginRequest, range: &Range<Time>) -> Result<Pages, FetchError> {
-        let step = self.origin.resolution.max(1);
-        let window = Window { wanted: range.clone(), asked: range.start.round_down(step)..range.end.round_up(step) };
+        let window = Window { wanted: range.clone(), asked: self.origin.asked(range, self.zone) };
         let mut visited = HashSet::from([first.url.clone()]);
         let mut request = first.clone();
         let mut all = Records::default();
@@ -89,8 +89,8 @@ impl Pager<'_> {
         loop {
             let number = visited.len();
             let read = self.read(&request, &first.url, &window).await;
-            let (mut page, fresh, next) = read.map_err(|error| error.on_page(number))?;
-            all.append(Records { records: std::mem::take(&mut page.records), had_null: page.had_null, fresh });
+            let (mut page, freshness, next) = read.map_err(|error| error.on_page(number))?;
+            all.append(Records { records: std::mem::take(&mut page.records), is_doubtful: page.had_null, freshness });
             fit = fit.and(page.fit);
             let Some(next) = next else {
                 fit.check(self.layout)?;
@@ -112,22 +112,22 @@ impl Pager<'_> {
         request: &OriginRequest,
         first: &Url,
         window: &Window,
-    ) -> Result<(Page, Option<Duration>, Option<Url>), FetchError> {
+    ) -> Result<(Page, Vec<Freshness>, Option<Url>), FetchError> {
         self.requests += 1;
         if self.requests > MAX_REQUESTS {
             return Err(too_many(MAX_REQUESTS));
         }
-        let response = self.clients.fetch(request, self.origin, &HeaderMap::new()).await?;
+        let (response, mut freshness) = self.clients.fetch(request, self.origin, None).await?;
         if !matches!(response.status(), StatusCode::OK | StatusCode::NO_CONTENT) {
             return Err(FetchError::from_status(&response));
         }
-        let fresh = Freshness::of(response.headers()).fresh;
+        freshness.push(Freshness::of(response.headers(), SystemTime::now()));
         let here = response.url().clone();
         let linked = link::next(response.headers(), &here)?;
         let page = self.parse(response, window).await?;
         let has_more = page.continuation.has_more(self.layout);
         let named = match (&self.layout.paging, &page.continuation.next) {
-            (Paging::LinkHeader, _) => return Ok((page, fresh, linked)),
+            (Paging::LinkHeader, _) => return Ok((page, freshness, linked)),
             (_, None) => None,
             (Paging::Cursor { parameter, .. }, Some(cursor)) => Some(with_parameter(first, parameter, cursor)),
             (Paging::Next { .. }, Some(next)) => Some(join(&here, next)?),
@@ -136,7 +136,7 @@ impl Pager<'_> {
         let stays = |next: &Url| (next.path(), next.query()) == (request.url.path(), request.url.query());
         let is_end = |next: &Url| !has_more.unwrap_or(page.count > 0 || !stays(next));
         let next = named.or(linked).filter(|next| !is_end(next));
-        Ok((page, fresh, next))
+        Ok((page, freshness, next))
     }
 
     async fn parse(&mut self, response: Response, window: &Window) -> Result<Page, FetchError> {
@@ -161,6 +161,17 @@ impl Pager<'_> {
         }
     }
 
+    /// A round time near the middle that a request can name, if there is one.
+    fn middle(&self, range: &Range<Time>) -> Option<Time> {
+        let exact = Time(range.start.0.midpoint(range.end.0));
+        let is_short_enough = |step: &i128| *step > self.origin.resolution && 2 * step <= range.end.0 - range.start.0;
+        let around = match ROUND_STEPS.into_iter().find(is_short_enough) {
+            Some(step) => exact.round_down(step)..exact.round_up(step),
+            None => self.origin.asked(&(exact..exact), self.zone),
+        };
+        [around.start, around.end].into_iter().find(|&time| range.start < time && time < range.end)
+    }
+
     fn cannot_split(&self, range: &Range<Time>) -> FetchError {
         let size = self.layout.page_size.unwrap_or_default();
         let length = format_duration(Duration::from_nanos_u128(range.end.0.abs_diff(range.start.0)));
@@ -176,14 +187,6 @@ impl Pager<'_> {
 fn too_many(pages: usize) -> FetchError {
     let remedy = "lower buckets-per-request or ask for larger pages";
     FetchError::new(format!("the origin's response has over {pages} pages; {remedy}"))
-}
-
-/// A round time near the middle that a request can name, if there is one.
-fn middle(range: &Range<Time>, resolution: i128) -> Option<Time> {
-    let exact = Time(range.start.0.midpoint(range.end.0));
-    let is_short_enough = |step: &i128| *step >= resolution && 2 * step <= range.end.0 - range.start.0;
-    let step = ROUND_STEPS.into_iter().find(is_short_enough).unwrap_or(resolution.max(1));
-    [exact.round_down(step), exact.round_up(step)].into_iter().find(|&time| range.start < time && time < range.end)
 }
 
 fn join(page: &Url, next: &str) -> Result<Url, FetchError> {

@@ -7,18 +7,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 
-use crate::config::{KeyRule, LastModified};
-use crate::metrics::OriginResult;
+use crate::config::KeyRule;
 use crate::origin::flights::{Flights, Publisher, Subject};
-use crate::origin::http::{Content, FetchError, Fetched, Freshness, Validators};
+use crate::origin::http::{Content, FetchError, Fetched, Validators};
+use crate::origin::lifetimes::{self, KeyLife};
 use crate::origin::{Leases, Loader, not_stored, origin_of, rule_state};
 use crate::patterns::memo::{Grant, Look, Storing};
 use crate::patterns::tags::Tags;
-use crate::patterns::{Caller, Result, millis};
-
-/// How long past a value's expiry its mtime is remembered: ten times its `ttl`, within these milliseconds.
-const SHORTEST_MEMORY: i64 = 60_000;
-const LONGEST_MEMORY: i64 = 86_400_000;
+use crate::patterns::{Caller, Result};
 
 /// The loads of the rules that [`may_not_keep`] their results.
 pub static LEASED: Flights<Answer> = Flights::new();
@@ -87,14 +83,9 @@ impl KeyLoad {
 
     async fn fetch(&self, known: &Validators) -> std::result::Result<Fetched, FetchError> {
         let namespace = &self.rule.namespace;
-        let request = namespace.request(&self.key, None).map_err(FetchError::new)?;
+        let request = namespace.request(&self.key, None, None).map_err(FetchError::new)?;
         let fetch = self.loader.fetcher.value(&request, origin_of(namespace)?, &self.rule, known);
-        let result_of = |fetched: &Fetched| match fetched.content {
-            Content::Value(_) => OriginResult::Ok,
-            Content::NotModified => OriginResult::NotModified,
-            Content::Absent => OriginResult::Absent,
-        };
-        self.loader.request(&self.caller, namespace, fetch, result_of).await
+        self.loader.request(&self.caller, namespace, fetch, |fetched| rule_state::note_value(&self.rule, fetched)).await
     }
 
     /// Whether the token was accepted.
@@ -104,20 +95,13 @@ impl KeyLoad {
         fetched.validators.tags().for_each(|tag| tags.add(tag));
         let tags = tags.pack(caller, Some(&rule.namespace), key)?;
         let nothing = Storing { key, token, value: Bytes::new(), ttl: 0, stale: 0, tags };
-        let freshness = rule_state::obeyed(&rule.namespace, fetched.freshness);
-        match (answer, lifetimes(rule, freshness)) {
-            (Answer::Value(value), Some((ttl, stale))) => {
-                let storing = Storing { value: value.clone(), ttl, stale, ..nothing };
-                let validators = &fetched.validators;
-                storing
-                    .loaded(caller, validators.modified(), &validators.pack(), remembered_for(rule, ttl, stale))
-                    .await
+        match (answer, lifetimes::of_key(rule, fetched)) {
+            (Answer::Value(value), Some(KeyLife { ttl, stale })) => {
+                Storing { value: value.clone(), ttl, stale, ..nothing }.loaded(caller, &fetched.validators.pack()).await
             }
+            (Answer::Absent, Some(KeyLife { ttl, .. })) => Storing { ttl, ..nothing }.absent(caller).await,
             // An absence that lasts no time checks the token, drops any older value, and ends the lease.
-            (Answer::Value(_), None) => nothing.absent(caller).await,
-            (Answer::Absent, _) => {
-                Storing { ttl: millis(freshness.fresh.unwrap_or(rule.absent)), ..nothing }.absent(caller).await
-            }
+            (_, None) => nothing.absent(caller).await,
         }
     }
 }
@@ -129,21 +113,5 @@ fn answer(fetched: &Fetched, stale: Option<Bytes>) -> std::result::Result<Answer
             stale.map(Answer::Value).ok_or_else(|| FetchError::new("the origin answered 304 unasked"))
         }
         Content::Absent => Ok(Answer::Absent),
-    }
-}
-
-/// A value's `ttl` and `stale` in milliseconds, where 0 is none, if it may be kept. The rule gives the defaults.
-fn lifetimes(rule: &KeyRule, said: Freshness) -> Option<(i64, i64)> {
-    let Some(ttl) = said.fresh.or(rule.ttl) else { return Some((0, 0)) };
-    let stale = said.stale.or(rule.stale).unwrap_or_default();
-    (!(ttl + stale).is_zero()).then(|| (millis(ttl).max(1), millis(stale)))
-}
-
-/// In milliseconds from now. If dates are ignored an mtime is the clock's, which needs no memory to move on.
-fn remembered_for(rule: &KeyRule, ttl: i64, stale: i64) -> i64 {
-    match (rule.last_modified, ttl) {
-        (LastModified::Ignore, _) => 0,
-        (LastModified::Use, 0) => LONGEST_MEMORY,
-        (LastModified::Use, _) => ttl + stale + ttl.saturating_mul(10).clamp(SHORTEST_MEMORY, LONGEST_MEMORY),
     }
 }

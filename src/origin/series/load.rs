@@ -9,12 +9,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::task::JoinHandle;
 
-use crate::config::{Lifetime, SeriesRule};
-use crate::metrics::OriginResult;
+use crate::config::SeriesRule;
 use crate::origin::flights::{Flights, Publisher, Subject};
-use crate::origin::http::{FetchError, Freshness, Records};
-use crate::origin::{Leases, Loader, not_stored, origin_of, rule_state};
-use crate::patterns::buckets::{Bucket, BucketGet, Gap, Grid, Lives, Replacing, pack};
+use crate::origin::http::{FetchError, Records};
+use crate::origin::{Leases, Loader, lifetimes, not_stored, origin_of, rule_state};
+use crate::patterns::buckets::{Bucket, BucketGet, Gap, Grid, Replacing, pack};
 use crate::patterns::tags::Tags;
 use crate::patterns::{Caller, Result, Token};
 use crate::units::Time;
@@ -122,7 +121,7 @@ impl SeriesLoad {
         let LeasedPart { grid, token, mut publisher } = part;
         let Self { caller, series, rule, .. } = self;
         let fetched = self.fetch(grid).await?;
-        let lives = self.lives(&fetched);
+        let lives = lifetimes::of_series(rule, &fetched);
         let tags = Tags::default().pack(caller, Some(&rule.namespace), series).map_err(not_stored)?;
         publisher.iter_mut().for_each(Publisher::close);
         let replacing = Replacing { series, grid, token: &token, lives, tags };
@@ -136,25 +135,14 @@ impl SeriesLoad {
         Ok(Some(part))
     }
 
-    fn lives(&self, fetched: &Records) -> Lives {
-        let mut lives = Lives::of(Some(&self.rule));
-        let said = Freshness { fresh: fetched.fresh, stale: None };
-        if let Some(fresh) = rule_state::obeyed(&self.rule.namespace, said).fresh {
-            // The origin need not know that a range is still filling.
-            lives.open = lives.open.min(fresh);
-            lives.closed = Lifetime::For(fresh);
-        }
-        if fetched.had_null && !matches!(lives.closed, Lifetime::For(life) if life < lives.open) {
-            lives.closed = Lifetime::For(lives.open);
-        }
-        lives
-    }
-
     async fn fetch(&self, grid: Grid) -> std::result::Result<Records, FetchError> {
         let namespace = &self.rule.namespace;
-        let request_for = |range: &Range<Time>| namespace.request(&self.series, Some(range)).map_err(FetchError::new);
+        let request_for =
+            |range: &Range<Time>| namespace.request(&self.series, Some(range), None).map_err(FetchError::new);
         let range = Time::from_seconds(grid.start)..Time::from_seconds(grid.end());
-        let fetch = self.loader.fetcher.records(request_for, origin_of(namespace)?, &self.rule.layout, range);
-        self.loader.request(&self.caller, namespace, fetch, |_| OriginResult::Ok).await
+        let fetch = self.loader.fetcher.records(request_for, origin_of(namespace)?, &self.rule.layout, range, None);
+        self.loader
+            .request(&self.caller, namespace, fetch, |fetched| rule_state::note_records(&self.rule, fetched))
+            .await
     }
 }

@@ -22,7 +22,7 @@ use crate::units::Time;
 pub struct Lives {
     pub open: Duration,
     pub closed: Lifetime,
-    settle: Duration,
+    pub settle: Duration,
 }
 
 impl Lives {

@@ -75,7 +75,7 @@ async fn records_at(
     layout: &RecordLayout,
     range: Range<Time>,
 ) -> Result<Records, FetchError> {
-    Fetcher::new(LIMIT).records(|_| Ok(get(url.clone())), origin, layout, range).await
+    Fetcher::new(LIMIT).records(|_| Ok(get(url.clone())), origin, layout, range, None).await
 }
 
 /// The payloads of the seconds 0 to 100.

@@ -101,7 +101,7 @@ async fn a_null_is_an_empty_range_that_is_marked_as_doubtful() {
     ] {
         let url = Server::always(response(JSON, body)).await.url();
         let fetched = records_at(url, origin(), &layout(pointer, "/t"), Time(0)..Time::from_seconds(9)).await;
-        assert_eq!(fetched, Ok(Records { had_null, ..Records::default() }), "{body}");
+        assert_eq!(fetched.map(|fetched| (fetched.records, fetched.is_doubtful)), Ok((vec![], had_null)), "{body}");
     }
 }
 

@@ -25,7 +25,7 @@ async fn fetch(server: &Server, size: usize, seconds: Range<i64>) -> Result<Reco
     };
     let layout = RecordLayout { page_size: Some(size), ..layout("", "/0") };
     let range = Time::from_seconds(seconds.start)..Time::from_seconds(seconds.end);
-    Fetcher::new(LIMIT).records(request_for, rule.namespace.origin.as_ref().unwrap(), &layout, range).await
+    Fetcher::new(LIMIT).records(request_for, rule.namespace.origin.as_ref().unwrap(), &layout, range, None).await
 }
 
 proptest! {

@@ -1,7 +1,6 @@
 use tokio::io::AsyncReadExt;
 
 use super::*;
-use crate::units::Mtime;
 
 const MODIFIED: &str = "Wed, 01 Jan 2020 00:00:00 GMT";
 
@@ -25,49 +24,37 @@ async fn a_value_keeps_its_bytes_and_connections_are_pooled() {
 }
 
 #[tokio::test]
-async fn a_refresh_is_conditional() {
-    let first = value_from(response(&format!("200\nETag: W/\"v1\"\nLast-Modified: {MODIFIED}"), "one")).await;
-    let Ok(Fetched { validators, .. }) = first else { panic!("{first:?}") };
-    assert_eq!(validators.modified(), Some(Mtime::from_seconds(1_577_836_800)));
-
-    let server = Server::always(response("304\nContent-Encoding: gzip", "")).await;
-    let stored = Validators::unpack(&validators.pack());
-    assert_eq!(value_under(key_rule(""), server.url(), &stored).await.unwrap().content, Content::NotModified);
-    let head = &server.requests()[0];
-    assert!(head.contains("if-none-match: w/\"v1\"\r\n") && head.contains("if-modified-since: wed, 01 jan 2020"));
-    fails(value_at(server.url()).await, "304 Not Modified");
+async fn a_refresh_is_conditional_on_the_etag_of_the_same_url() {
+    let server = Server::start(|target| match target {
+        "/one" => response(&format!("200\nETag: W/\"v1\"\nLast-Modified: {MODIFIED}"), "one"),
+        "/two" => response("304", ""),
+        _ => response(&format!("302\nLocation: {}", target.replace("/to", "")), ""),
+    })
+    .await;
+    let url = |path| server.url().join(path).unwrap();
+    let stored = Validators::unpack(&value_at(url("/to/one")).await.unwrap().validators.pack());
+    assert_eq!(body_of(value_under(key_rule(""), url("/to/one"), &stored).await), "one");
+    fails(value_under(key_rule(""), url("/to/two"), &stored).await, "304 Not Modified");
+    let conditional = |head: &String| head.contains("if-none-match: w/\"v1\"\r\n");
+    assert_eq!(
+        server.requests().iter().map(conditional).collect::<Vec<_>>(),
+        [false, false, false, true, false, false]
+    );
+    assert!(!server.requests().concat().contains("if-modified-since"));
 }
 
 #[test]
-fn validators_survive_packing_and_damage() {
-    for packed in ["", "\"v1\"\n", "\nyesterday", "\"v1\"\nyesterday", "\"v1\"\n\0ta b\0cmax-age=1"] {
+fn validators_survive_packing() {
+    for packed in ["", "\"v1\"\n\0u12ab", "\"v1\"\n\0u12ab\0ta b\0cmax-age=1\0e0"] {
         assert_eq!(Validators::unpack(packed.as_bytes()).pack(), packed.as_bytes());
     }
-    assert_eq!(Validators::unpack(b"\nyesterday").modified(), None);
-    assert_eq!(Validators::unpack(b"a\r\nb\nX-Forged: 1"), Validators::default());
-    assert_eq!(Validators::unpack(&[b'a'; 2000]), Validators::default());
 }
 
-#[tokio::test]
-async fn cache_control_gives_the_lifetimes_of_a_shared_cache() {
-    for (header, fresh, stale) in [
-        ("public", None, None),
-        ("Max-Age=60", Some(60), None),
-        ("max-age=60\nCache-Control: s-maxage=\"5\" , stale-while-revalidate=9", Some(5), Some(9)),
-        ("max-age=60, stale-while-revalidate=30\nAge: 70", Some(0), Some(20)),
-        ("max-age=60, must-revalidate\nAge: 15", Some(45), Some(0)),
-        ("max-age=soon", Some(0), None),
-        ("max-age=99999999999999999999999", Some(1 << 31), None),
-        ("max-age=60, no-store", Some(0), Some(0)),
-        ("PRIVATE, stale-while-revalidate=9", Some(0), Some(0)),
-        ("no-cache=\"Set-Cookie\", max-age=7", Some(7), None),
-    ] {
-        let said = value_from(response(&format!("200\nCache-Control: {header}"), "")).await.unwrap().freshness;
-        assert_eq!(
-            [said.fresh, said.stale],
-            [fresh, stale].map(|seconds| seconds.map(Duration::from_secs)),
-            "{header}"
-        );
+#[test]
+fn damaged_validators_and_those_without_a_url_make_no_condition() {
+    let long = format!("{}\n\0u12ab", "a".repeat(2000));
+    for packed in ["\"v1\"\n", "\nyesterday", "\"v1\"\nyesterday\0ta\0cmax-age=1", "a\r\nX-Forged: 1\n\0u12ab", &long] {
+        assert_eq!(Validators::unpack(packed.as_bytes()).condition(key_rule("")), None, "{packed}");
     }
 }
 
