@@ -15,6 +15,7 @@ pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
     let listen = listeners(layers)?;
     let backend = backend(layers)?;
     Ok(Settings {
+        socket_mode: socket_mode(layers)?,
         backend_timeout: layers.value(catalog::BACKEND_TIMEOUT).positive_duration()?,
         outage_after: layers.value(catalog::OUTAGE_AFTER).positive_duration()?,
         outage_grace: layers.value(catalog::OUTAGE_GRACE).duration()?,
@@ -121,6 +122,15 @@ fn listeners(layers: &Layers) -> Result<Vec<Listen>> {
         }
     }
     Ok(listeners)
+}
+
+fn socket_mode(layers: &Layers) -> Result<Option<u32>> {
+    let access = layers.optional(catalog::SOCKET_ACCESS).map(|_| layers.choice(catalog::SOCKET_ACCESS)).transpose()?;
+    Ok(access.map(|access| match access {
+        "everyone" => 0o666,
+        "group" => 0o660,
+        _ => 0o600,
+    }))
 }
 
 fn backend(layers: &Layers) -> Result<Backend> {

@@ -66,6 +66,8 @@ settings! {
     "Clients" {
         LISTEN "listen": Kind::Listeners, Some("127.0.0.1:6380"),
             "host:port, tls://host:port or unix:///path; may repeat";
+        SOCKET_ACCESS "socket-access": Kind::Choice(&["owner", "group", "everyone"]), None,
+            "Who may connect to a Unix socket [default: as the umask allows]";
         PASSWORD "password": Kind::Password, None, "Password that clients must give";
         PASSWORD_FILE "password-file": Kind::File, None, "File that holds the password for clients";
         PROTECTED_MODE "protected-mode": Kind::Switch, Some("yes"),

@@ -14,6 +14,8 @@ use super::rules::Rules;
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub listen: Vec<Listen>,
+    /// The permission bits of Unix sockets. With none, the umask decides.
+    pub socket_mode: Option<u32>,
     pub backend: Backend,
     pub backend_timeout: Duration,
     /// Never zero.

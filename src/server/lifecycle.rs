@@ -33,7 +33,7 @@ pub async fn serve(settings: Settings) -> io::Result<()> {
     }
     let mut listeners = Vec::new();
     for listen in &settings.listen {
-        listeners.push(Listener::bind(listen).await?);
+        listeners.push(Listener::bind(listen, settings.socket_mode).await?);
     }
 
     config::init_logging(&settings);

@@ -1,15 +1,16 @@
 //! Listening, and handing each new client to a worker thread.
 
 use std::cell::Cell;
+use std::fs::Permissions;
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{SockRef, Socket, TcpKeepalive};
-use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixSocket};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::proxy::Proxy;
@@ -35,12 +36,12 @@ pub enum Listener {
 }
 
 impl Listener {
-    pub async fn bind(listen: &Listen) -> io::Result<Self> {
+    pub async fn bind(listen: &Listen, socket_mode: Option<u32>) -> io::Result<Self> {
         let bound = match &listen.address {
             Address::Tcp { host, port } => {
                 bind_tcp((host.as_str(), *port)).await.map(|socket| Self::Tcp { socket, tls: listen.tls })
             }
-            Address::Unix(path) => bind_unix(path).map(|socket| Self::Unix { socket, path: path.clone() }),
+            Address::Unix(path) => bind_unix(path, socket_mode).map(|socket| Self::Unix { socket, path: path.clone() }),
         };
         bound.map_err(|error| io::Error::other(format!("cannot listen on {}: {error}", listen.address)))
     }
@@ -102,13 +103,19 @@ pub async fn bind_tcp(address: impl tokio::net::ToSocketAddrs) -> io::Result<Tcp
 }
 
 /// Takes the place of a socket that nobody listens on, but of no other file.
-fn bind_unix(path: &Path) -> io::Result<UnixListener> {
+fn bind_unix(path: &Path, mode: Option<u32>) -> io::Result<UnixListener> {
     let is_socket = path.metadata().is_ok_and(|file| file.file_type().is_socket());
     let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
     if is_socket && std::os::unix::net::UnixStream::connect(path).is_err_and(refused) {
         std::fs::remove_file(path)?;
     }
-    UnixListener::bind(path)
+    let socket = UnixSocket::new_stream()?;
+    socket.bind(path)?;
+    // Before listening, so that nobody connects under the umask's wider rights.
+    if let Some(mode) = mode {
+        std::fs::set_permissions(path, Permissions::from_mode(mode))?;
+    }
+    socket.listen(BACKLOG)
 }
 
 /// Deals clients out to the workers in turn.
