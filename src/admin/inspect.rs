@@ -5,12 +5,18 @@ use std::time::{Duration, SystemTime};
 use futures_util::future::BoxFuture;
 use serde::Serialize;
 
-/// Everything returned here is shown to anyone who can reach the admin port, so it must hold no password.
+use crate::config::Secret;
+
+/// The readiness and the overview are shown to anyone who can reach the admin port, so they must hold no password.
+/// Only a lease's key, and a warm job's name and error, may hold a key's name.
 pub trait Inspect: Send + Sync + 'static {
     /// Asks the back end. The error says why the proxy is not ready, which includes draining.
     fn readiness(&self) -> BoxFuture<'_, Result<(), String>>;
 
     fn overview(&self) -> Overview;
+
+    /// The `password` setting, as it is now.
+    fn password(&self) -> Option<Secret>;
 }
 
 pub struct Overview {

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::map_response;
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use prometheus_client::encoding::prometheus_text;
 
 use super::Admin;
+use super::access::KeyNames;
 use super::exposition::Scrape;
 use super::status::Status;
 
@@ -38,6 +39,7 @@ pub fn router(admin: Arc<Admin>) -> Router {
         .route("/readyz", get(readyz))
         .route("/metrics", get(metrics))
         .route("/status.json", get(status))
+        .route("/sign-in", get(sign_in))
         .fallback((StatusCode::NOT_FOUND, "not found: try /, /metrics, /healthz or /readyz\n"))
         .layer(map_response(add_policies))
         .with_state(admin)
@@ -55,8 +57,17 @@ async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, S
     Ok(([(header::CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))
 }
 
-async fn status(State(admin): State<Arc<Admin>>) -> Json<Status> {
-    Json(Status::take(&admin).await)
+async fn status(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Json<Status> {
+    Json(Status::take(&admin, admin.key_names(&headers)).await)
+}
+
+/// Makes a browser ask for the password, which it then sends with the page's other requests.
+async fn sign_in(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {
+    if admin.key_names(&headers) != KeyNames::NeedPassword {
+        return Redirect::to("./").into_response();
+    }
+    let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="larder", charset="UTF-8""#)];
+    (StatusCode::UNAUTHORIZED, challenge, "give larder's password, with any user name\n").into_response()
 }
 
 async fn add_policies(mut response: Response) -> Response {

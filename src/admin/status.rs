@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use serde::Serialize;
 
+use super::access::KeyNames;
 use super::history::Point;
 use super::{Admin, Lease, Node, WarmJob};
 use crate::metrics::{HotKey, MAX_KEY_BYTES, OriginResult, Snapshot};
@@ -26,6 +27,8 @@ pub struct Status {
     totals: BTreeMap<&'static str, u64>,
     history: VecDeque<Point>,
     rules: Vec<RuleRow>,
+    /// Unless they are shown, every field that could hold one is null.
+    key_names: KeyNames,
     hot_keys: Option<Vec<HotKeyRow>>,
     lease_count: usize,
     leases: Vec<LeaseRow>,
@@ -33,10 +36,11 @@ pub struct Status {
 }
 
 impl Status {
-    pub async fn take(admin: &Admin) -> Self {
+    pub async fn take(admin: &Admin, key_names: KeyNames) -> Self {
         let problem = admin.readiness().await.err();
         let mut overview = admin.inspect.overview();
         overview.leases.sort_unstable_by(|a, b| (Reverse(a.waiters), &a.key).cmp(&(Reverse(b.waiters), &b.key)));
+        let hot_keys = admin.metrics.hottest_keys();
         Self {
             version: env!("CARGO_PKG_VERSION"),
             problem,
@@ -50,10 +54,11 @@ impl Status {
             totals: admin.metrics.info_lines().into_iter().collect(),
             history: admin.history.points().await,
             rules: rule_rows(&admin.metrics.snapshot()),
-            hot_keys: admin.metrics.hottest_keys().map(|keys| keys.iter().map(HotKeyRow::from).collect()),
+            key_names,
+            hot_keys: hot_keys.map(|keys| keys.iter().map(|key| HotKeyRow::new(key, key_names)).collect()),
             lease_count: overview.leases.len(),
-            leases: overview.leases.iter().take(MAX_LEASES).map(LeaseRow::from).collect(),
-            warm_jobs: overview.warm_jobs.into_iter().map(WarmJobRow::from).collect(),
+            leases: overview.leases.iter().take(MAX_LEASES).map(|lease| LeaseRow::new(lease, key_names)).collect(),
+            warm_jobs: overview.warm_jobs.into_iter().map(|job| WarmJobRow::new(job, key_names)).collect(),
         }
     }
 }
@@ -80,28 +85,28 @@ fn rule_rows(snapshot: &Snapshot) -> Vec<RuleRow> {
 
 #[derive(Serialize)]
 struct HotKeyRow {
-    key: String,
+    key: Option<String>,
     reads_per_second: f64,
 }
 
-impl From<&HotKey> for HotKeyRow {
-    fn from(key: &HotKey) -> Self {
-        Self { key: key_text(&key.prefix, key.length), reads_per_second: key.reads_per_second() }
+impl HotKeyRow {
+    fn new(key: &HotKey, names: KeyNames) -> Self {
+        Self { key: names.disclose(key_text(&key.prefix, key.length)), reads_per_second: key.reads_per_second() }
     }
 }
 
 #[derive(Serialize)]
 struct LeaseRow {
-    key: String,
+    key: Option<String>,
     database: u32,
     remaining_seconds: Option<f64>,
     waiters: usize,
 }
 
-impl From<&Lease> for LeaseRow {
-    fn from(lease: &Lease) -> Self {
+impl LeaseRow {
+    fn new(lease: &Lease, names: KeyNames) -> Self {
         Self {
-            key: key_text(&lease.key, lease.length),
+            key: names.disclose(key_text(&lease.key, lease.length)),
             database: lease.database,
             remaining_seconds: lease.remaining.map(|remaining| remaining.as_secs_f64()),
             waiters: lease.waiters,
@@ -111,19 +116,21 @@ impl From<&Lease> for LeaseRow {
 
 #[derive(Serialize)]
 struct WarmJobRow {
-    name: String,
+    name: Option<String>,
     seconds_ago: Option<u64>,
     duration_seconds: f64,
+    failed: bool,
     error: Option<String>,
 }
 
-impl From<WarmJob> for WarmJobRow {
-    fn from(job: WarmJob) -> Self {
+impl WarmJobRow {
+    fn new(job: WarmJob, names: KeyNames) -> Self {
         Self {
-            name: job.name,
+            name: names.disclose(job.name),
             seconds_ago: job.last_run.map(|at| at.elapsed().unwrap_or_default().as_secs()),
             duration_seconds: job.duration.as_secs_f64(),
-            error: job.error,
+            failed: job.error.is_some(),
+            error: job.error.and_then(|error| names.disclose(error)),
         }
     }
 }

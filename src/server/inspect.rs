@@ -11,7 +11,7 @@ use tokio::task::spawn_local;
 use super::proxy::Proxy;
 use crate::admin::{Inspect, Lease, Node, Overview, WarmJob};
 use crate::backend::{Pool, Purpose, Router, Shape};
-use crate::config::NearMode;
+use crate::config::{NearMode, Secret};
 use crate::resp::{Frame, Protocol, command};
 
 const QUESTIONS_QUEUED: usize = 64;
@@ -81,6 +81,10 @@ impl Inspect for Inspector {
 
     fn overview(&self) -> Overview {
         overview(&self.proxy)
+    }
+
+    fn password(&self) -> Option<Secret> {
+        self.proxy.settings.current_password()
     }
 }
 

@@ -53,7 +53,7 @@ def test_the_page_follows_traffic_leases_and_warm_jobs_and_loads_nothing_from_el
     token, waiters = take_lease(larder, "report"), [start(larder.client()) for _ in range(3)]
     for waiter in waiters:
         waiter.send("MEMOGET", "report", "WAIT", LONG)
-    shows(browser, "#leases", "report", "1 load in progress, 3 callers waiting")
+    shows(browser, "#leases", "report", "0 queued by max-loads, 3 callers waiting")
     assert larder("MEMOSET", "report", token, "v") == 1
     assert [larder("MEMOGET", "page:home") for _ in range(6)] == [hit("home")] * 6
     shows(browser, "#tile-hits", "90%", "of 10 reads")
@@ -106,6 +106,19 @@ def test_keys_are_shown_as_text_whatever_bytes_they_hold(start, browser, visit):
         0,
     ]
     assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_key_names_appear_after_signing_in(start, browser, visit):
+    larder = start(Larder(password="sesame", admin=True))
+    take_lease(larder, "session:abc")
+    visit(larder)
+    shows(browser, ".withheld", "Sign in")
+    shows(browser, "#leases tr", "hidden")
+    browser.open(f"http://anyone:sesame@{HOST}:{larder.admin_port}/sign-in")
+    shows(browser, "h1", "larder")
+    visit(larder)
+    shows(browser, "#leases tr", "session:abc")
+    assert browser.texts(".withheld") == []
 
 
 def test_the_page_says_when_the_back_end_or_larder_is_gone(start, browser, visit):

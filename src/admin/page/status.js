@@ -21,6 +21,16 @@ function showState(state, label, problem) {
   byId("problem").hidden = !problem;
 }
 
+function showOutage({ totals, topology }) {
+  const { backend_down, pending_invalidations, outage_leases } = totals;
+  const down = topology === "cluster" ? `${plural(backend_down, "shard")} of the back end` : "the back end";
+  const sentences = [`Outage: larder gets no answer from ${down}.`];
+  if (outage_leases > 0) sentences.push(`It has granted ${plural(outage_leases, "lease")} by itself since the start.`);
+  if (pending_invalidations > 0) sentences.push(`It will repeat ${plural(pending_invalidations, "invalidation")}.`);
+  setText(byId("outage"), sentences.join(" "));
+  byId("outage").hidden = backend_down === 0;
+}
+
 /** One sentence on whether larder is helping. */
 function summary({ counting, history, totals }) {
   if (!counting) return "Metrics are turned off, so hits and latency are not counted.";
@@ -75,6 +85,7 @@ function showTable(id, rows, note) {
 }
 
 const code = (text) => (text === "" ? element("i", "note", "empty") : element("code", "", text));
+const keyName = (text) => (text === null ? element("i", "note", "hidden") : code(text));
 const bad = (text) => element("span", "bad", text);
 
 function bar(share) {
@@ -86,7 +97,7 @@ function bar(share) {
 function showHotKeys({ hot_keys }) {
   if (hot_keys === null) return showTable("hot-keys", [], "Key sampling is turned off.");
   const rows = hot_keys.map(({ key, reads_per_second }) => [
-    code(key),
+    keyName(key),
     bar(reads_per_second / hot_keys[0].reads_per_second),
     count(reads_per_second),
   ]);
@@ -119,22 +130,24 @@ function showNearCache({ near_cache, counting, totals }) {
 
 function showLeases({ leases, lease_count, totals }) {
   const rows = leases.map(({ key, database, remaining_seconds, waiters }) => [
-    code(key),
+    keyName(key),
     String(database),
     remaining_seconds === null ? "on another proxy" : duration(remaining_seconds),
     count(waiters),
   ]);
   const more = lease_count > rows.length ? ` The ${rows.length} with the most waiters are shown.` : "";
-  const note = `${plural(lease_count, "load")} in progress, ${plural(totals.waiters, "caller")} waiting.${more}`;
-  showTable("leases", rows, lease_count + totals.waiters > 0 ? note : "Nothing is being loaded.");
+  const { loads_running, loads_queued, waiters } = totals;
+  const loads = `${plural(loads_running, "load")} running here, ${count(loads_queued)} queued by max-loads`;
+  const note = `${loads}, ${plural(waiters, "caller")} waiting.${more}`;
+  showTable("leases", rows, lease_count + loads_running + loads_queued + waiters > 0 ? note : "Nothing is being loaded.");
 }
 
 function showWarmJobs({ warm_jobs }) {
-  const rows = warm_jobs.map(({ name, seconds_ago, duration_seconds, error }, index) => {
-    const job = element("div", "", element("span", "note", `${index + 1}. `), code(name));
+  const rows = warm_jobs.map(({ name, seconds_ago, duration_seconds, failed, error }, index) => {
+    const job = element("div", "", element("span", "note", `${index + 1}. `), keyName(name));
     if (error !== null) job.append(element("div", "bad", error));
-    if (seconds_ago === null) return [job, "not yet", NONE, error === null ? NONE : bad("failed")];
-    return [job, `${age(seconds_ago)} ago`, duration(duration_seconds), error === null ? "ok" : bad("failed")];
+    if (seconds_ago === null) return [job, "not yet", NONE, failed ? bad("failed") : NONE];
+    return [job, `${age(seconds_ago)} ago`, duration(duration_seconds), failed ? bad("failed") : "ok"];
   });
   showTable("warm-jobs", rows, rows.length > 0 ? "" : "None are configured.");
 }
@@ -147,14 +160,17 @@ function showTopology({ backend, topology, nodes, totals }) {
 }
 
 function show(status) {
-  const { problem, version, uptime_seconds, threads, totals, counting } = status;
-  if (problem === null) showState("ready", "Ready");
-  else showState("unready", "Not ready", `larder is running, but is not ready: ${problem}`);
+  const { problem, version, uptime_seconds, threads, totals, counting, key_names } = status;
+  const cause = problem && `larder is running, but is not ready: ${problem}`;
+  if (totals.backend_down > 0) showState("outage", "Outage", cause);
+  else if (problem === null) showState("ready", "Ready");
+  else showState("unready", "Not ready", cause);
+  for (const note of document.querySelectorAll(".withheld")) note.hidden = note.id !== key_names;
   const facts = [plural(threads, "thread"), plural(totals.connected_clients, "client")];
   setText(byId("process"), [version, `up ${age(uptime_seconds)}`, ...facts].join(" · "));
   setText(byId("summary"), summary(status));
   byId("traffic").hidden = !counting;
-  const parts = [showHotKeys, showRules, showNearCache, showLeases, showWarmJobs, showTopology];
+  const parts = [showOutage, showHotKeys, showRules, showNearCache, showLeases, showWarmJobs, showTopology];
   for (const part of counting ? [showTiles, showPlots, ...parts] : parts) part(status);
 }
 

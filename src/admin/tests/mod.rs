@@ -12,6 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::*;
+use crate::config::Secret;
 
 enum Backend {
     Up,
@@ -43,6 +44,10 @@ impl Inspect for Backend {
             leases: (0..100).map(lease).collect(),
             warm_jobs: vec![job(None, None), job(ran, None), job(ran, Some("HTTP 500".into()))],
         }
+    }
+
+    fn password(&self) -> Option<Secret> {
+        None
     }
 }
 
