@@ -1,5 +1,10 @@
 # docker compose up                      larder on 127.0.0.1:6380 in front of Redis; status page on 127.0.0.1:9380
 # docker compose --profile example up    adds the wallet example on 6381 and 9381, and Prometheus on 9090
+#
+# Your application reaches larder most cheaply by its Unix socket:
+#   app:
+#     volumes: [larder-socket:/run/larder]
+#     environment: {REDIS_URL: "unix:///run/larder/larder.sock"}    # or redis://larder:6380
 
 x-larder: &larder
   build: .
@@ -11,13 +16,18 @@ x-larder: &larder
 x-larder-environment: &larder-environment
   LARDER_BACKEND: redis://redis:6379
   # A published port's clients arrive from Docker's gateway, which protected mode would refuse. Before you publish a
-  # port beyond loopback, remove this line and set LARDER_PASSWORD.
+  # port beyond loopback, remove this line and set LARDER_PASSWORD. The status page needs one to show key names, too.
   LARDER_PROTECTED_MODE: "no"
 
 services:
   larder:
     <<: *larder
-    environment: *larder-environment
+    environment:
+      <<: *larder-environment
+      LARDER_LISTEN: unix:///run/larder/larder.sock,0.0.0.0:6380
+      LARDER_SOCKET_ACCESS: everyone
+    volumes:
+      - larder-socket:/run/larder
     ports:
       - 127.0.0.1:6380:6380
       - 127.0.0.1:9380:9380
@@ -77,3 +87,11 @@ services:
       - ./config/alerts.yml:/etc/prometheus/alerts.yml:ro
     ports:
       - 127.0.0.1:9090:9090
+
+volumes:
+  # Owned by the image's user, who could not write to an ordinary new volume.
+  larder-socket:
+    driver_opts:
+      type: tmpfs
+      device: tmpfs
+      o: uid=65532,gid=65532,mode=755

@@ -3,7 +3,10 @@ groups:
   - name: larder
     rules:
       - alert: LarderDown
-        expr: up{job="larder"} == 0
+        # Under any job's name, a target is larder if it has reported larder's metrics.
+        expr: |
+          up{job="larder"} == 0
+            or (up == 0 and on (job, instance) last_over_time(larder_build_info[1d]))
         for: 1m
         labels:
           severity: critical
@@ -19,6 +22,24 @@ groups:
         annotations:
           summary: "larder at {{ $labels.instance }} gets no answer from its back end"
           description: Commands are failing. The /readyz route gives the cause.
+
+      - alert: LarderOutage
+        expr: larder_backend_down > 0 or rate(larder_outage_leases_total[2m]) > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "larder at {{ $labels.instance }} cannot cache: a primary is down or full"
+          description: Each proxy now loads its own misses, so watch the database's load.
+
+      - alert: LarderLoadsQueued
+        expr: larder_loads_queued > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Misses keep waiting for a place under max-loads at {{ $labels.instance }}"
+          description: They come faster than they load. Raise max-loads if the database has room, or add stale to the rule.
 
       - alert: LarderCommandsFailing
         expr: |
@@ -56,7 +77,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "larder at {{ $labels.instance }} is turning clients away"
+          summary: "larder at {{ $labels.instance }} is refusing clients"
           description: The error that a rejected client gets names the cause.
 
       - alert: LarderWarmJobFailing

@@ -8,6 +8,11 @@ metadata:
 data:
   larder.toml: |
     backend = "redis://redis:6379"
+    # Only this pod's containers can reach either address. The socket costs less for each request.
+    listen = ["unix:///run/larder/larder.sock", "127.0.0.1:6380"]
+    socket-access = "everyone"
+    # Probes and Prometheus come to the pod's address. Key names are not shown there without a password.
+    admin-listen = "0.0.0.0:9380"
     near-cache-size = "64mb"
     log-format = "json"
 
@@ -44,12 +49,6 @@ spec:
           env:
             - name: LARDER_CONFIG
               value: /etc/larder/larder.toml
-            # Only this pod's containers can connect.
-            - name: LARDER_LISTEN
-              value: 127.0.0.1:6380
-            # Probes come to the pod's address. The status page there shows key names, so limit it with a NetworkPolicy.
-            - name: LARDER_ADMIN_LISTEN
-              value: 0.0.0.0:9380
             - name: LARDER_BACKEND_PASSWORD
               valueFrom:
                 secretKeyRef:
@@ -69,13 +68,7 @@ spec:
               path: /healthz
               port: 9380
             timeoutSeconds: 3
-          # This takes the whole pod out of service while Redis is down. Remove it if the application can run uncached.
-          readinessProbe:
-            httpGet:
-              path: /readyz
-              port: 9380
-            periodSeconds: 5
-            timeoutSeconds: 3
+          # No readinessProbe: /readyz fails while Redis is down, which would take every pod out of service at once.
           resources:
             requests:
               cpu: 100m
@@ -95,13 +88,20 @@ spec:
             - name: larder
               mountPath: /etc/larder
               readOnly: true
+            - name: larder-socket
+              mountPath: /run/larder
       containers:
         - name: app
           image: your-application:1.0
           env:
             - name: REDIS_URL
-              value: redis://127.0.0.1:6380
+              value: unix:///run/larder/larder.sock # or redis://127.0.0.1:6380
+          volumeMounts:
+            - name: larder-socket
+              mountPath: /run/larder
       volumes:
+        - name: larder-socket
+          emptyDir: {}
         - name: larder
           configMap:
             name: larder

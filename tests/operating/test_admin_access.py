@@ -51,7 +51,9 @@ def in_use(start, origin):
         take_lease(client, "session:leased")
 
         def jobs_have_run():
-            return all(job["seconds_ago"] is not None for job in json.loads(get(larder, "/status.json")[1])["warm_jobs"])
+            return all(
+                job["seconds_ago"] is not None for job in json.loads(get(larder, "/status.json")[1])["warm_jobs"]
+            )
 
         wait_until(jobs_have_run, "the warm jobs have run")
         return larder
@@ -72,7 +74,14 @@ def test_with_a_password_only_those_who_give_it_see_names_and_all_see_the_figure
     larder = in_use(password=PASSWORD)
     assert names_shown(larder, Authorization=basic(PASSWORD)) == NAMES
     assert get(larder, "/sign-in", Authorization=basic(PASSWORD, user=""))[0] == 303
-    for wrong in ("", basic(""), basic(PASSWORD[:-1]), basic("", user=PASSWORD), "Basic !", f"Bearer {basic(PASSWORD)[6:]}"):
+    for wrong in (
+        "",
+        basic(""),
+        basic(PASSWORD[:-1]),
+        basic("", user=PASSWORD),
+        "Basic !",
+        f"Bearer {basic(PASSWORD)[6:]}",
+    ):
         assert names_shown(larder, Authorization=wrong) == [], wrong
         assert get(larder, "/sign-in", Authorization=wrong)[0] == 401
     status = json.loads(get(larder, "/status.json")[1])

@@ -6,6 +6,7 @@ import re
 import signal
 import socket
 import ssl
+import stat
 import subprocess
 import tomllib
 
@@ -160,3 +161,12 @@ def test_larder_runs_as_many_workers_as_it_is_told(start):
     assert [larder.info()["threads"] for _ in range(3)] == ["3"] * 3
     names = subprocess.check_output(f"cat /proc/{larder.pid}/task/*/comm", shell=True, text=True)
     assert names.count("worker-") == 3
+
+
+@pytest.mark.parametrize(
+    ("access", "mode"), [("owner", "srw-------"), ("group", "srw-rw----"), ("everyone", "srw-rw-rw-")]
+)
+def test_socket_access_decides_who_may_connect(start, access, mode):
+    larder = start(Larder("--listen", "unix://larder.sock", "--socket-access", access))
+    larder.wait_for_log("larder.sock")
+    assert stat.filemode((larder.directory / "larder.sock").stat().st_mode) == mode
