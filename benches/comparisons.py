@@ -29,18 +29,11 @@ MEMOMGET = replace(TAGGED, read=f"MEMOMGET {PAGE} {_PAGE_OF_KEYS}")
 WEEKS_BY_MGET = replace(GET_SET, read="MGET " + " ".join(["k:{another}"] * 52))
 WEEKS_BY_BUCKETGET = Commands(f"BUCKETGET s 0 {52 * WEEK} 1w", f"BUCKETSET s 0 {52 * WEEK} 1w * RECORDS {_RECORDS}")
 
-PREFIX = ("--cache-prefix", "k:")
-NO_NEAR_CACHE = ("--near-cache", "off")
-# The keys match only the last rule.
-HUNDRED_RULES = "".join(
-    f'[[keys]]\nmatch = "{prefix}:{{id}}"\nttl = "1h"\n' for prefix in [*(f"service{n}" for n in range(99)), "k"]
-)
-
 
 class Through(Enum):
     NOTHING = auto()
     LARDER = auto()
-    OTHER_BUILD = auto()
+    LARDERS_SOCKET = auto()
     TWEMPROXY = auto()
 
 
@@ -50,144 +43,106 @@ class Route:
     commands: Commands
     through: Through = Through.LARDER
     flags: tuple[str, ...] = ()
-    config: str = ""
     # A command that reads a page of keys counts as that many operations, and is not pipelined.
     keys_per_read: int = 1
+    # How the README describes it, if it shows it.
+    headline: str = ""
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Every route is compared with the first. `headline` names the route that the summary shows."""
+    """Every route is compared with the first."""
 
     title: str
     shape: Shape
     routes: list[Route]
-    headline: Route | None = None
-    # How the README describes the headline, if it shows it.
-    in_readme: str = ""
     delay_us: int = 0
-    # The share of a usual run's length that this one needs.
-    length: float = 1
 
 
 REDIS = Route("Redis alone", GET_SET, Through.NOTHING)
-FORWARDED = Route("larder, forwarding", GET_SET)
-PREFIXED = Route("larder, `--cache-prefix`", GET_SET, flags=PREFIX)
-TIMED = Route("larder, `MTGET` and `MTSET`", MTGET_MTSET)
-OTHER_BUILD = Route("The other build, forwarding", GET_SET, Through.OTHER_BUILD)
-TWEMPROXY = Route("twemproxy", GET_SET, Through.TWEMPROXY)
-
-REDIS_ASIDE = Route("Redis alone", ASIDE, Through.NOTHING)
-WITH_TAGS = Route("larder, leases and tags", TAGGED_ASIDE)
-PIPELINED_WITH_TAGS = Route("larder, leases and tags", TAGGED_ASIDE_NO_WAIT)
-COHERENT = Route("larder, leases and tags, `coherent`", TAGGED_ASIDE, flags=("--near-cache", "coherent", *PREFIX))
-
-MTGET = Route("larder, `MTGET`", MTGET_MTSET)
-MTSET = Route("larder, `MTSET`", MTGET_MTSET)
-UNCHANGED_MTGET = Route("larder, `MTGET`, unchanged", UNCHANGED)
-TAGGED_READ = Route("larder, tagged `MEMOGET`", TAGGED)
-UNCACHED_READ = Route("larder, tagged `MEMOGET`, no near cache", TAGGED, flags=NO_NEAR_CACHE)
-PAGE_READ = Route("larder, tagged `MEMOMGET`", MEMOMGET, keys_per_read=PAGE)
+REDIS_ASIDE = replace(REDIS, commands=ASIDE)
+FORWARDED = Route("Forwarded", GET_SET)
+WITH_TAGS = Route("Leases and tags", TAGGED_ASIDE)
+TIMED = Route("`MTGET` and `MTSET`", MTGET_MTSET)
+MTGET = Route("`MTGET`", MTGET_MTSET)
 
 CACHE_ASIDE = Shape(writes=2, skew=0.99)
 # The value size, write share and skew that Twitter published for its cache cluster 52 (twitter/cache-trace, CC BY 4.0).
 MIX = Shape(pipeline=16, writes=6, skew=1.21, size=273)
-MIX_ROUTES = [REDIS, TIMED, FORWARDED, PREFIXED]
 
-APPLICATIONS = [
+ALL = [
     Comparison(
-        "Cache-aside, no pipelining",
+        "Cache-aside",
         CACHE_ASIDE,
-        [REDIS_ASIDE, WITH_TAGS, replace(FORWARDED, commands=ASIDE), replace(PREFIXED, commands=ASIDE)],
-        WITH_TAGS,
-        "Cache-aside with leases and tags, 2% writes, no pipelining",
+        [
+            REDIS_ASIDE,
+            replace(WITH_TAGS, headline="Cache-aside with leases and tags, 2% writes, no pipelining"),
+            Route("The same, by Unix socket", TAGGED_ASIDE, Through.LARDERS_SOCKET),
+            replace(FORWARDED, commands=ASIDE),
+        ],
     ),
     Comparison(
         "Cache-aside, pipelined",
         replace(CACHE_ASIDE, pipeline=16),
-        [REDIS_ASIDE, PIPELINED_WITH_TAGS],
-        PIPELINED_WITH_TAGS,
+        [REDIS_ASIDE, replace(WITH_TAGS, commands=TAGGED_ASIDE_NO_WAIT)],
     ),
     Comparison(
         "Cache-aside, Redis 1 ms away",
         replace(CACHE_ASIDE, clients=4),
-        [REDIS_ASIDE, WITH_TAGS, COHERENT],
-        COHERENT,
-        "The same with Redis 1 ms away, and `--near-cache coherent`",
+        [
+            REDIS_ASIDE,
+            WITH_TAGS,
+            Route(
+                "The same, `coherent`",
+                TAGGED_ASIDE,
+                flags=("--near-cache", "coherent", "--cache-prefix", "k:"),
+                headline="The same with Redis 1 ms away, and `--near-cache coherent`",
+            ),
+        ],
         delay_us=1000,
     ),
     Comparison(
-        "Reads with 6% writes, pipelined",
+        "6% writes, pipelined",
         MIX,
-        [*MIX_ROUTES, OTHER_BUILD, TWEMPROXY],
-        TIMED,
-        "`MTGET` with 6% `MTSET`, pipelined",
+        [
+            REDIS,
+            replace(TIMED, headline="`MTGET` with 6% `MTSET`, pipelined"),
+            FORWARDED,
+            Route("twemproxy, not larder", GET_SET, Through.TWEMPROXY),
+        ],
     ),
-    Comparison("Half writes", Shape(pipeline=16, writes=50, skew=0.99), MIX_ROUTES, TIMED),
-    Comparison("Mostly writes", replace(MIX, writes=80), [REDIS, FORWARDED, PREFIXED]),
-    Comparison("Values of 4 KiB", replace(MIX, size=4096), MIX_ROUTES, TIMED),
-    Comparison("Little skew", replace(MIX, skew=0.3), MIX_ROUTES),
-    Comparison("Short pipelines, 1% writes", replace(MIX, pipeline=4, writes=1), [REDIS, TIMED]),
-    Comparison("Long pipelines, 15% writes", replace(MIX, pipeline=64, writes=15), [REDIS, TIMED]),
-]
-
-SINGLE_COMMANDS = [
+    Comparison("Half writes, pipelined", Shape(pipeline=16, writes=50, skew=0.99), [REDIS, TIMED]),
+    Comparison(
+        "Only writes, pipelined",
+        Shape(pipeline=16, writes=100),
+        [REDIS, Route("`MTSET`", MTGET_MTSET, headline="`MTSET` alone, pipelined")],
+    ),
+    Comparison(
+        "Hot reads", Shape(), [REDIS, MTGET, Route("The same, by Unix socket", MTGET_MTSET, Through.LARDERS_SOCKET)]
+    ),
     Comparison(
         "Hot reads, pipelined",
         Shape(pipeline=16),
         [
             REDIS,
-            MTGET,
-            TAGGED_READ,
-            UNCACHED_READ,
-            replace(MTGET, name="larder, `MTGET`, 100 rules", config=HUNDRED_RULES),
-            replace(MTGET, name="larder, `MTGET`, no metrics", flags=("--metrics", "no", "--hot-keys", "0")),
-            FORWARDED,
-            OTHER_BUILD,
-            TWEMPROXY,
+            replace(MTGET, headline="`MTGET` of popular keys, pipelined"),
+            Route("Tagged `MEMOGET`", TAGGED),
+            Route("The same, no near cache", TAGGED, flags=("--near-cache", "off")),
         ],
-        MTGET,
-        "`MTGET` of popular keys, pipelined",
-    ),
-    Comparison("Hot reads, no pipelining", Shape(), [REDIS, MTGET, FORWARDED, OTHER_BUILD, TWEMPROXY], FORWARDED),
-    Comparison(
-        "Writes only",
-        Shape(pipeline=16, writes=100),
-        [REDIS, MTSET, Route("larder, tagged `MEMOSET`", TAGGED)],
-        MTSET,
-        "`MTSET` alone, pipelined",
     ),
     Comparison(
-        "Values of 64 KiB",
+        "64 KiB values, pipelined",
         Shape(pipeline=16, size=64 * 1024, keys=500),
-        [REDIS, UNCHANGED_MTGET, FORWARDED],
-        UNCHANGED_MTGET,
-        "`MTGET` of unchanged 64 KiB values",
+        [REDIS, Route("`MTGET`, unchanged", UNCHANGED, headline="`MTGET` of unchanged 64 KiB values")],
     ),
     Comparison(
         f"Pages of {PAGE} keys",
         Shape(pipeline=PAGE),
-        [
-            Route("Redis alone, `MGET`", MGET, Through.NOTHING, keys_per_read=PAGE),
-            PAGE_READ,
-            TAGGED_READ,
-            replace(PAGE_READ, name=f"{PAGE_READ.name}, no near cache", flags=NO_NEAR_CACHE),
-            UNCACHED_READ,
-        ],
-        PAGE_READ,
+        [replace(REDIS, commands=MGET, keys_per_read=PAGE), Route("Tagged `MEMOMGET`", MEMOMGET, keys_per_read=PAGE)],
     ),
     Comparison(
-        "A year in 52 buckets of 20 records",
+        "52 buckets of 20 records",
         Shape(size=20 * 80, keys=52),
-        [
-            Route("Redis alone, `MGET`", WEEKS_BY_MGET, Through.NOTHING),
-            Route("larder, `BUCKETGET`", WEEKS_BY_BUCKETGET),
-        ],
+        [replace(REDIS, commands=WEEKS_BY_MGET), Route("`BUCKETGET`", WEEKS_BY_BUCKETGET)],
     ),
-]
-
-# These are plotted rather than listed.
-ONE_CLIENT = [
-    Comparison(title, Shape(clients=1, size=size, keys=1), [REDIS, FORWARDED, MTGET, UNCHANGED_MTGET], length=0.15)
-    for title, size in {"256 B": 256, "4 KiB": 4096, "64 KiB": 64 * 1024, "1 MiB": 1 << 20}.items()
 ]

@@ -51,14 +51,16 @@ def median(samples: Sequence[Sample]) -> Sample:
 class Load:
     client: Path
     commands: Commands
-    port: int
+    # A loopback port, or a Unix socket.
+    address: int | Path
     redis: Server
     proxy: Server | None
     keys_per_read: int = 1
 
     def run(self, shape: Shape, seconds: float) -> Sample:
         """An error reply, or a server that falls silent, fails the run."""
-        options = asdict(shape) | {"port": self.port, "seconds": seconds, "read": self.commands.read}
+        options = asdict(shape) | {"socket" if isinstance(self.address, Path) else "port": self.address}
+        options |= {"seconds": seconds, "read": self.commands.read}
         options |= {"write": self.commands.write, "fill": self.commands.fill}
         flags = [f"--{name}={value}" for name, value in options.items() if value is not None]
         before = self._cpu_seconds()

@@ -4,10 +4,11 @@ import os
 import platform
 import re
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from comparisons import Route
+from instructions import GET, SET, Cost
 from load import Shape
 from scenarios import Figures
 from throughput import RUN_SECONDS, Result
@@ -26,53 +27,68 @@ def describe(shape: Shape) -> str:
     )
 
 
-def summary(results: list[Result]) -> Iterator[str]:
-    yield "| Work | Sent through | Throughput | Median latency | Redis's CPU |"
-    yield "|---|---|--:|--:|--:|"
-    for result in results:
-        if route := result.comparison.headline:
-            yield f"| {result.comparison.title} | {route.name} | {_ratios(result, route)} |"
+def table(labels: Sequence[str], numbers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    heading, *lines = (f"| {' | '.join(cells)} |" for cells in ([*labels, *numbers], *rows))
+    return "\n".join([heading, "|" + "---|" * len(labels) + "--:|" * len(numbers), *lines])
 
 
-def headlines(results: list[Result]) -> Iterator[str]:
-    yield "| Work | Throughput | Median latency | Redis's CPU |"
-    yield "|---|--:|--:|--:|"
-    for result in results:
-        if (route := result.comparison.headline) and result.comparison.in_readme:
-            yield f"| {result.comparison.in_readme} | {_ratios(result, route)} |"
+RATIOS = {"Throughput": "per_second", "Median latency": "p50_ms", "Redis's CPU": "redis_cpu_us"}
 
 
-def _ratios(result: Result, route: Route) -> str:
-    return " | ".join(times(result.ratio(route, figure)) for figure in ("per_second", "p50_ms", "redis_cpu_us"))
+def _ratios(result: Result, route: Route) -> list[str]:
+    return [times(result.ratio(route, figure)) for figure in RATIOS.values()]
 
 
-def details(result: Result) -> Iterator[str]:
-    yield f"### {result.comparison.title}\n"
-    yield f"{describe(result.comparison.shape)}\n"
-    yield "| Path | 1,000 ops/s | Ratio | Redis µs | Proxy µs | Client µs | p50 ms | p99 ms | Misses |"
-    yield "|---|--:|--:|--:|--:|--:|--:|--:|--:|"
-    for route in result.comparison.routes:
-        if sample := result.median(route):
-            cells = [
-                f"{sample.per_second / 1000:.1f}",
-                times(result.ratio(route, "per_second")),
-                f"{sample.redis_cpu_us:.2f}",
-                f"{sample.proxy_cpu_us:.2f}" if sample.proxy_cpu_us else "",
-                f"{sample.client_cpu_us:.2f}",
-                f"{sample.p50_ms:.3f}",
-                f"{sample.p99_ms:.2f}",
-                f"{sample.miss_share:.1%}" if sample.miss_share else "",
-            ]
-            yield f"| {route.name} | {' | '.join(cells)} |"
-        elif route.name in result.failures:
-            yield f"| {route.name} | failed |{' |' * 7}"
-    yield ""
+def summary(results: list[Result]) -> str:
+    def rows() -> Iterator[list[str]]:
+        for result in results:
+            for place, route in enumerate(result.comparison.routes[1:]):
+                proxy_cpu = f"{sample.proxy_cpu_us:.1f}" if (sample := result.median(route)) else "failed"
+                yield ["" if place else result.comparison.title, route.name, *_ratios(result, route), proxy_cpu]
+
+    return table(["Work", "How"], [*RATIOS, "Proxy's µs"], rows())
 
 
-def figures(measured: Figures) -> Iterator[str]:
-    yield "| What | Measured |"
-    yield "|---|--:|"
-    yield from (f"| {name} | {value} |" for name, value in measured.items())
+def headlines(results: list[Result]) -> str:
+    shown = [(result, route) for result in results for route in result.comparison.routes if route.headline]
+    return table(["Work"], list(RATIOS), ([route.headline, *_ratios(result, route)] for result, route in shown))
+
+
+def details(result: Result) -> str:
+    rows = (
+        [
+            route.name,
+            f"{sample.per_second / 1000:.1f}",
+            *(f"{micros:.2f}" for micros in (sample.redis_cpu_us, sample.proxy_cpu_us, sample.client_cpu_us)),
+            f"{sample.p50_ms:.3f}",
+            f"{sample.p99_ms:.2f}",
+            f"{sample.miss_share:.1%}",
+        ]
+        for route in result.comparison.routes
+        if (sample := result.median(route))
+    )
+    numbers = ["1,000 ops/s", "Redis µs", "Proxy µs", "Client µs", "p50 ms", "p99 ms", "Misses"]
+    return f"{result.comparison.title}: {describe(result.comparison.shape)}\n\n{table(['How'], numbers, rows)}\n"
+
+
+def costs(of_redis: list[Cost], of_larder: list[Cost]) -> str:
+    """Redis's writes are set against `SET`, and all else against `GET`."""
+
+    def cells(measured: list[Cost], for_writes: str) -> dict[str, str]:
+        plain = {cost.operation: cost.instructions for cost in measured}
+        return {
+            cost.operation: f"{cost.instructions / 1000:.1f} "
+            f"({cost.instructions / plain[for_writes if cost.is_write else GET]:.1f}×)"
+            for cost in sorted(measured, key=lambda cost: cost.is_write)
+        }
+
+    redis, larder = cells(of_redis, for_writes=SET), cells(of_larder, for_writes=GET)
+    rows = ([name, redis.get(name, ""), larder.get(name, "")] for name in redis | larder)
+    return table(["Operation"], ["Redis", "larder"], rows)
+
+
+def figures(measured: Figures) -> str:
+    return table(["What"], ["Measured"], measured.items())
 
 
 def machine(rounds: int) -> str:
@@ -81,7 +97,7 @@ def machine(rounds: int) -> str:
     return (
         f"Measured on {len(os.sched_getaffinity(0))} cores ({processor[1] if processor else platform.machine()}), "
         f"with Linux {'.'.join(platform.release().split('.')[:2])} and Redis {redis.split('v=')[1].split()[0]}. "
-        f"Each figure is the median of {rounds} runs of {RUN_SECONDS} s."
+        f"Each speed is the median of {rounds} runs of {RUN_SECONDS} s."
     )
 
 

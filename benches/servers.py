@@ -1,5 +1,6 @@
 """The processes under test, each on a free loopback port."""
 
+import re
 import socket
 import subprocess
 import tempfile
@@ -9,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wire import HOST, Connection
+
+LONGEST_START_SECONDS = 60
 
 
 def free_port() -> int:
@@ -20,7 +23,6 @@ def free_port() -> int:
 class Programs:
     larder: Path
     client: Path
-    other_build: Path | None
 
 
 @dataclass
@@ -40,6 +42,21 @@ class Server:
         return int(Path(f"/proc/{self.pid}/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
 
 
+@dataclass
+class CountedServer(Server):
+    """One that runs under callgrind, which numbers its dumps from `dumps`.1."""
+
+    dumps: Path
+    dumped: int = 0
+
+    def take_instructions(self) -> int:
+        """Those of all its threads since the last call."""
+        subprocess.run(["vgdb", f"--pid={self.pid}", "dump"], capture_output=True, check=True)
+        self.dumped += 1
+        [total] = re.findall(r"^totals: (\d+)", Path(f"{self.dumps}.{self.dumped}").read_text(), re.MULTILINE)
+        return int(total)
+
+
 class Servers(ExitStack):
     """Ends all that it started when its `with` block does."""
 
@@ -50,13 +67,24 @@ class Servers(ExitStack):
 
     def redis(self) -> Server:
         port = free_port()
-        return self._start(port, "redis-server", "--port", port, "--bind", HOST, "--save", "")
+        return self._start(port, *self._redis_command(port))
 
-    def larder(self, redis: Server | None, *flags: str, config: str = "", binary: Path | None = None) -> Server:
+    def larder(self, redis: Server | None, *flags: str) -> Server:
         port = free_port()
-        backend = f"redis://{HOST}:{redis.port}" if redis else "embedded"
-        settings = ["--listen", f"{HOST}:{port}", "--backend", backend, "--config", self._file(f"{port}.toml", config)]
-        return self._start(port, binary or self.programs.larder, *settings, "--threads", 1, *flags)
+        return self._start(port, *self._larder_command(port, redis), *flags)
+
+    def counted_redis(self) -> CountedServer:
+        port = free_port()
+        # Redis's housekeeping follows the clock, so under callgrind it would weigh too much.
+        return self._start_counted(port, *self._redis_command(port), "--hz", 1)
+
+    def counted_larder(self, redis: Server) -> CountedServer:
+        port = free_port()
+        return self._start_counted(port, *self._larder_command(port, redis))
+
+    def socket_of(self, port: int) -> Path:
+        """The Unix socket of the larder that listens on this port."""
+        return self._directory / f"{port}.sock"
 
     def twemproxy(self, redis: Server) -> Server:
         port = free_port()
@@ -69,6 +97,19 @@ class Servers(ExitStack):
         port = free_port()
         flags = ["--port", port, "--target-port", server.port, "--microseconds", microseconds]
         return self._start(port, self.programs.client, "delay", *flags)
+
+    def _redis_command(self, port: int) -> list[object]:
+        return ["redis-server", "--port", port, "--bind", HOST, "--save", ""]
+
+    def _larder_command(self, port: int, redis: Server | None) -> list[object]:
+        backend = f"redis://{HOST}:{redis.port}" if redis else "embedded"
+        listen = ["--listen", f"unix://{self.socket_of(port)}", "--listen", f"{HOST}:{port}"]
+        return [self.programs.larder, *listen, "--backend", backend, "--threads", 1]
+
+    def _start_counted(self, port: int, *command: object) -> CountedServer:
+        dumps = self._directory / f"{port}.callgrind"
+        server = self._start(port, "valgrind", "--tool=callgrind", f"--callgrind-out-file={dumps}", *command)
+        return CountedServer(server.port, server.pid, server.seconds_to_start, dumps)
 
     def _file(self, name: str, text: str) -> Path:
         path = self._directory / name
@@ -83,7 +124,7 @@ class Servers(ExitStack):
             process = subprocess.Popen(words, cwd=self._directory, stdout=output, stderr=output)
         self.callback(process.wait)
         self.callback(process.kill)
-        while process.poll() is None and time.perf_counter() - began < 5:
+        while process.poll() is None and time.perf_counter() - began < LONGEST_START_SECONDS:
             with suppress(ConnectionError), Connection(port) as connection:
                 connection("PING")
                 return Server(port, process.pid, time.perf_counter() - began)

@@ -59,18 +59,18 @@ def deploy(servers: Servers, comparison: Comparison, route: Route) -> Load:
     match route.through:
         case Through.NOTHING:
             proxy = None
-        case Through.LARDER:
-            proxy = servers.larder(backend, *route.flags, config=route.config)
-        case Through.OTHER_BUILD:
-            proxy = servers.larder(backend, binary=servers.programs.other_build)
+        case Through.LARDER | Through.LARDERS_SOCKET:
+            proxy = servers.larder(backend, *route.flags)
         case Through.TWEMPROXY:
             proxy = servers.twemproxy(backend)
-    return Load(servers.programs.client, route.commands, (proxy or backend).port, redis, proxy, route.keys_per_read)
+    port = (proxy or backend).port
+    address = servers.socket_of(port) if route.through == Through.LARDERS_SOCKET else port
+    return Load(servers.programs.client, route.commands, address, redis, proxy, route.keys_per_read)
 
 
 def run(programs: Programs, comparison: Comparison, rounds: int) -> Result:
     result = Result(comparison)
-    routes = [route for route in comparison.routes if route.through != Through.OTHER_BUILD or programs.other_build]
+    routes = comparison.routes
     with Servers(programs) as servers:
         loads = {}
         for route in routes:
@@ -88,10 +88,10 @@ def run(programs: Programs, comparison: Comparison, rounds: int) -> Result:
 
 def _warm_up_and_run(load: Load, comparison: Comparison, *, is_first: bool) -> Sample:
     shape = comparison.shape if load.keys_per_read == 1 else replace(comparison.shape, pipeline=1)
-    # A near cache fills only as keys are read again, and a few clients that do not pipeline would take long over that.
+    # A near cache takes only keys that are read again, which takes long for a few clients that do not pipeline.
     warming = replace(shape, clients=max(shape.clients, min(50, shape.keys)))
     if shape.writes == 0 and shape.keys > 1000 and load.keys_per_read == 1:
         warming = replace(warming, pipeline=max(16, shape.pipeline))
     if load.proxy or load.commands.fill:
-        load.run(warming, (FIRST_WARM_UP_SECONDS if is_first else WARM_UP_SECONDS) * comparison.length)
-    return load.run(shape, RUN_SECONDS * comparison.length)
+        load.run(warming, FIRST_WARM_UP_SECONDS if is_first else WARM_UP_SECONDS)
+    return load.run(shape, RUN_SECONDS)

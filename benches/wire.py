@@ -34,12 +34,12 @@ class Connection:
     def send(self, command: Command) -> None:
         self.socket.sendall(encode(command))
 
-    def run_all(self, commands: Iterable[Command]) -> None:
-        remaining = iter(commands)
-        while batch := list(islice(remaining, 100)):
+    def run_all(self, commands: Iterable[Command], depth: int = 100) -> list[Any]:
+        remaining, replies = iter(commands), []
+        while batch := list(islice(remaining, depth)):
             self.socket.sendall(b"".join(map(encode, batch)))
-            for _ in batch:
-                self.read()
+            replies += [self.read() for _ in batch]
+        return replies
 
     def info(self, section: str) -> dict[str, str]:
         return dict(line.split(":", 1) for line in self("INFO", section).decode().splitlines() if ":" in line)

@@ -2,11 +2,15 @@
 
 use std::collections::VecDeque;
 use std::io::{Error, ErrorKind, Read, Result, Write};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, TcpStream};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use mio::net::TcpStream;
+use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
+use socket2::Socket;
 
 use crate::reply::{self, Reply};
 use crate::workload::{self, Sent, Workload};
@@ -16,8 +20,11 @@ const FIRST_BUFFER_SIZE: usize = 64 * 1024;
 
 #[derive(clap::Args)]
 pub struct Options {
-    #[arg(long)]
-    port: u16,
+    #[arg(long, required_unless_present = "socket")]
+    port: Option<u16>,
+    /// A Unix socket, in place of the port
+    #[arg(long, conflicts_with = "port")]
+    socket: Option<PathBuf>,
     #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(1..))]
     clients: u16,
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
@@ -29,7 +36,7 @@ pub struct Options {
 }
 
 struct Client {
-    socket: TcpStream,
+    socket: Socket,
     output: Vec<u8>,
     written: usize,
     input: Vec<u8>,
@@ -44,12 +51,17 @@ struct Client {
 }
 
 impl Client {
-    fn connect(port: u16) -> Result<Self> {
-        let socket = std::net::TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
-        socket.set_nodelay(true)?;
+    fn connect(options: &Options) -> Result<Self> {
+        let socket = if let Some(path) = &options.socket {
+            Socket::from(UnixStream::connect(path)?)
+        } else {
+            let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, options.port.unwrap_or_default()))?;
+            stream.set_nodelay(true)?;
+            Socket::from(stream)
+        };
         socket.set_nonblocking(true)?;
         Ok(Self {
-            socket: TcpStream::from_std(socket),
+            socket,
             output: Vec::new(),
             written: 0,
             input: vec![0; FIRST_BUFFER_SIZE],
@@ -131,11 +143,15 @@ impl Client {
 pub fn run(options: &Options) -> Result<()> {
     let mut workload = Workload::new(&options.workload);
     let mut poll = Poll::new()?;
-    let mut clients = (0..options.clients).map(|_| Client::connect(options.port)).collect::<Result<Vec<_>>>()?;
+    let mut clients = (0..options.clients).map(|_| Client::connect(options)).collect::<Result<Vec<_>>>()?;
     let cpu_before = cpu_seconds()?;
     let began = Instant::now();
     for (index, client) in clients.iter_mut().enumerate() {
-        poll.registry().register(&mut client.socket, Token(index), Interest::READABLE | Interest::WRITABLE)?;
+        poll.registry().register(
+            &mut SourceFd(&client.socket.as_raw_fd()),
+            Token(index),
+            Interest::READABLE | Interest::WRITABLE,
+        )?;
         client.send_pipeline(&mut workload, options.pipeline)?;
     }
     let mut events = Events::with_capacity(clients.len());

@@ -12,7 +12,7 @@ use clap::Parser;
 
 #[derive(Parser)]
 enum Task {
-    /// Put load on a port, and print what was measured as JSON
+    /// Put load on a port or a Unix socket, and print what was measured as JSON
     Load(Box<closed_loop::Options>),
     /// Relay one port to another, adding a round trip's delay
     Delay(delay::Options),
