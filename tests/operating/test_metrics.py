@@ -159,13 +159,12 @@ def test_promtool_accepts_the_metrics_the_alerts_and_the_configuration(busy):
 def test_the_dashboard_the_alerts_and_the_manual_name_what_larder_reports(busy):
     exported = {series.split("{")[0] for series in samples(busy)}
     families = set(re.findall(r"^# TYPE (\S+)", busy.http_get("/metrics")[1], re.MULTILINE))
-    fields = set(busy.info()) - {"warm_job0"}
     name = re.compile(r"\b(?:larder|process)_\w+")
     for text in (DASHBOARD, ALERTS):
         assert set() < set(name.findall(text)) <= exported
-    assert set(name.findall(MANUAL)) <= exported | families | fields
-    alerts = re.findall(r"alert: (\w+)", ALERTS)
-    assert [name for name in [*families, *fields, *alerts] if f"`{name}`" not in MANUAL] == []
+    assert set() < set(name.findall(MANUAL)) <= exported | families
+    # The manual leaves most metrics to their help text.
+    assert set(re.findall(r"^# HELP (\S+) \S", busy.http_get("/metrics")[1], re.MULTILINE)) == families
 
 
 def expressions(node):
