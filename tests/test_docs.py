@@ -18,7 +18,7 @@ import pytest
 
 from support.larder import ROOT, Larder
 
-PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("README.md"), ROOT / "SECURITY.md", ROOT / "tests/README.md", *ROOT.glob("docs/*.md")])
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 PROMPT = re.compile(r"127\.0\.0\.1:6380(?:\[\d+\])?(?:\(TX\))?> (.*)")
 PAUSE = re.compile(r"# ([\d.]+) seconds? later")
