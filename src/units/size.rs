@@ -23,7 +23,7 @@ const UNITS: [(&str, u64); 18] = [
     ("t", 1_000_000_000_000),
 ];
 
-/// Parses a number of bytes as redis.conf does (`1k` is 1000, `1kb` is 1024), and also `1.5 GiB` and Kubernetes' `64Mi`.
+/// Parses a number of bytes as redis.conf does (`1k` is 1000, `1kb` is 1024), and also `1.5 GiB` and `64Mi`.
 pub fn parse_size(text: &str) -> Result<u64, UnitError> {
     let text = text.as_bytes();
     if has_comma_in_number(text) {

@@ -46,6 +46,12 @@ fn check_against_model(patterns: &[Vec<String>], keys: &[String]) {
     }
 }
 
+/// Every name of up to five of the letters a, b and c.
+fn short_names() -> impl Iterator<Item = Vec<u8>> {
+    let name = |length, number: usize| (0..length).map(|place| b"abc"[number / 3_usize.pow(place) % 3]).collect();
+    (0..=5).flat_map(move |length| (0..3_usize.pow(length)).map(move |number| name(length, number)))
+}
+
 static WEB: LazyLock<Arc<Rules>> = LazyLock::new(|| {
     file("[[keys]]\nmatch = '{a}|{b}'\nurl = 'http://origin:81/v1/{a}/x?q={b}&fixed=1'").settings().rules
 });
@@ -78,13 +84,12 @@ proptest! {
         });
         let rules: Vec<_> = rules.collect();
         let alone: Vec<_> = rules.iter().map(|rule| file(rule).settings().rules).collect();
-        let names = (0..=5).flat_map(|length| {
-            (0..3_usize.pow(length)).map(move |number| (0..length).map(|place| b"abc"[number / 3_usize.pow(place) % 3]).collect::<Vec<_>>())
-        });
-        let reached: Vec<_> = names.filter_map(|name| alone.iter().position(|rule| rule.key_rule(&name).is_some())).collect();
+        let first_match = |name: Vec<u8>| alone.iter().position(|rule| rule.key_rule(&name).is_some());
+        let reached: Vec<_> = short_names().filter_map(first_match).collect();
+        let start = file(rules.concat());
         match (0..rules.len()).find(|index| !reached.contains(index)) {
-            Some(hidden) => file(rules.concat()).fails_with(&format!(":{}: match: this rule never applies", 2 * hidden + 2)),
-            None => _ = file(rules.concat()).settings(),
+            Some(hidden) => start.fails_with(&format!(":{}: match: this rule never applies", 2 * hidden + 2)),
+            None => _ = start.settings(),
         }
     }
 
