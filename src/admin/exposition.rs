@@ -1,7 +1,7 @@
 //! `/metrics`: the proxy's numbers in Prometheus's text format.
 
 use std::fmt;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSet, prometheus_text};
@@ -19,6 +19,7 @@ pub struct Scrape {
     snapshot: Snapshot,
     counting: bool,
     ready: bool,
+    ledger_reach: Option<Duration>,
     started: SystemTime,
     warm_runs: Vec<WarmRun>,
 }
@@ -35,7 +36,7 @@ struct WarmRun {
 
 impl Scrape {
     pub async fn take(admin: &Admin) -> Self {
-        let ready = admin.readiness().await.is_ok();
+        let (readiness, ledger_reach) = tokio::join!(admin.readiness(), admin.ledger_reach());
         let warm_runs = admin.inspect.overview().warm_jobs.into_iter().enumerate().filter_map(|(index, job)| {
             (job.last_run.is_some() || job.error.is_some()).then(|| WarmRun {
                 number: (index + 1).to_string(),
@@ -47,7 +48,8 @@ impl Scrape {
         Self {
             snapshot: admin.metrics.snapshot(),
             counting: admin.metrics.is_enabled(),
-            ready,
+            ready: readiness.is_ok(),
+            ledger_reach,
             started: admin.started,
             warm_runs: warm_runs.collect(),
         }
@@ -70,6 +72,10 @@ impl Scrape {
 
     fn encode_state(&self, out: &mut Families) -> fmt::Result {
         out.gauge("larder_backend_up", "1 if the back end answers and larder is not draining", u64::from(self.ready))?;
+        if let Some(reach) = self.ledger_reach {
+            let help = "How far back invalidations are on record; a tagged value that is unread for longer reloads";
+            out.gauge("larder_ledger_reach_seconds", help, reach.as_secs_f64())?;
+        }
         for gauge in Gauge::ALL {
             out.gauge(&format!("larder_{}", gauge.name()), gauge.help(), self.snapshot.gauge(gauge))?;
         }

@@ -13,6 +13,9 @@ pub trait Inspect: Send + Sync + 'static {
     /// Asks the back end. The error says why the proxy is not ready, which includes draining.
     fn readiness(&self) -> BoxFuture<'_, Result<(), String>>;
 
+    /// Asks the back end how far back its record of invalidated tags reaches, in the URL's database.
+    fn ledger_reach(&self) -> BoxFuture<'_, Option<Duration>>;
+
     fn overview(&self) -> Overview;
 
     /// The `password` setting, as it is now.

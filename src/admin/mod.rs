@@ -47,6 +47,10 @@ impl Admin {
         KeyNames::for_request(headers, self.inspect.password().as_ref(), self.listens_on_loopback)
     }
 
+    async fn ledger_reach(&self) -> Option<Duration> {
+        tokio::time::timeout(READINESS_TIMEOUT, self.inspect.ledger_reach()).await.ok().flatten()
+    }
+
     async fn readiness(&self) -> Result<(), String> {
         let answer = tokio::time::timeout(READINESS_TIMEOUT, self.inspect.readiness()).await;
         answer.unwrap_or_else(|_| Err(format!("the back end did not answer within {READINESS_TIMEOUT:?}")))

@@ -17,6 +17,7 @@ pub struct Status {
     version: &'static str,
     /// Why the proxy is not ready, if it is not.
     problem: Option<String>,
+    ledger_reach_seconds: Option<f64>,
     backend: String,
     topology: &'static str,
     nodes: Vec<Node>,
@@ -37,13 +38,14 @@ pub struct Status {
 
 impl Status {
     pub async fn take(admin: &Admin, key_names: KeyNames) -> Self {
-        let problem = admin.readiness().await.err();
+        let (readiness, ledger_reach) = tokio::join!(admin.readiness(), admin.ledger_reach());
         let mut overview = admin.inspect.overview();
         overview.leases.sort_unstable_by(|a, b| (Reverse(a.waiters), &a.key).cmp(&(Reverse(b.waiters), &b.key)));
         let hot_keys = admin.metrics.hottest_keys();
         Self {
             version: env!("CARGO_PKG_VERSION"),
-            problem,
+            problem: readiness.err(),
+            ledger_reach_seconds: ledger_reach.map(|reach| reach.as_secs_f64()),
             backend: overview.backend,
             topology: overview.topology,
             nodes: overview.nodes,

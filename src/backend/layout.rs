@@ -76,12 +76,6 @@ pub fn write_companion(kind: Companion, key: &[u8], slot: u16, out: &mut impl En
     out.raw(b"\r\n");
 }
 
-/// The key that a note belongs to, if this names a note.
-pub fn noted_key(name: &[u8]) -> Option<&[u8]> {
-    let (prefix, key) = name.split_at_checked(PREFIX_LEN)?;
-    (prefix.starts_with(b"larder:{") && prefix.ends_with(b"}n:")).then_some(key)
-}
-
 /// Names the buckets of one width of one series, reusing one buffer.
 pub struct BucketNames {
     name: Vec<u8>,
@@ -139,6 +133,5 @@ mod tests {
     fn stored_names_keep_their_spelling() {
         assert_eq!(String::from_utf8_lossy(&companion(Companion::Note, b"likes:42")), "larder:{05OO}n:likes:42");
         assert_eq!(String::from_utf8_lossy(BucketNames::new(b"tx", 60).starting(-120)), "larder:{04C2}b:tx:60:-120");
-        assert_eq!(noted_key(&companion(Companion::Note, b"a{b}")), Some(&b"a{b}"[..]));
     }
 }

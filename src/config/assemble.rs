@@ -28,7 +28,6 @@ pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
         protected_mode: layers.value(catalog::PROTECTED_MODE).switch()?,
         near_cache: near_mode(layers)?,
         near_cache_window: layers.value(catalog::NEAR_CACHE_WINDOW).positive_duration()?,
-        near_cache_max_tracked: layers.count(catalog::NEAR_CACHE_MAX_TRACKED)?,
         near_cache_size: layers.size(catalog::NEAR_CACHE_SIZE)?,
         cache_prefixes: cache_prefixes(layers)?,
         maxmemory: maxmemory(layers)?,

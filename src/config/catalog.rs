@@ -121,8 +121,6 @@ settings! {
              relaxed saves it and may lag by a second";
         NEAR_CACHE_WINDOW "near-cache-window": Kind::Duration, Some("5ms"),
             "With coherent, how long a proof is trusted and a write's reply is held; the same on every proxy";
-        NEAR_CACHE_MAX_TRACKED "near-cache-max-tracked": Kind::Count(0, MANY), Some("100000"),
-            "Names that each server may track for all proxies together; at most one for each 10 kB of its maxmemory";
         NEAR_CACHE_SIZE "near-cache-size": Kind::Size(KB), Some("64mb"), "Memory for the near cache";
         CACHE_PREFIX "cache-prefix": Kind::Prefixes, None,
             "Plain GET and MGET of keys with this prefix use the near cache too, and coherent covers them; may repeat";

@@ -29,7 +29,6 @@ pub struct Settings {
     pub protected_mode: bool,
     pub near_cache: NearMode,
     pub near_cache_window: Duration,
-    pub near_cache_max_tracked: usize,
     pub near_cache_size: u64,
     pub cache_prefixes: Vec<Vec<u8>>,
     pub maxmemory: MaxMemory,

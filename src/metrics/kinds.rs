@@ -92,6 +92,8 @@ kinds! {
         NearFills = "near_cache_fills": "Keys read into the near cache",
         NearTurnedAway = "near_cache_turned_away":
             "Keys that were refused a copy, or whose copy changed too soon, and that must wait longer for the next",
+        NearPrefixesDropped = "near_cache_prefixes_dropped":
+            "Key prefixes that were given up for a while, since they were written more often than they were hit",
         HeldReplies = "near_cache_held_replies": "Replies held back for a window, in coherent mode",
         BackendErrors = "backend_errors": "Failures to reach the back end or to get its reply",
         BackendConnects = "backend_connects": "Connections opened to the back end",
@@ -111,7 +113,7 @@ kinds! {
         LoadsQueued = "loads_queued": "Misses on this proxy that wait for a place under a rule's max-loads",
         NearBytes = "near_cache_bytes": "Size of the near cache",
         NearEntries = "near_cache_entries": "Entries in the near cache",
-        NearTracked = "near_cache_tracked_names": "Names that the back end tracks for all proxies, as of the last fill",
+        NearPrefixes = "near_cache_tracked_prefixes": "Key prefixes whose writes the back end reports to this proxy",
         BackendConnections = "backend_connections": "Open connections to the back end",
         BackendDown = "backend_down": "Primaries that this proxy takes to be down",
         PendingInvalidations = "pending_invalidations": "Tags to be invalidated or outdated when the back end returns",

@@ -7,7 +7,7 @@
 //! The table has a fixed size and no lock. A lost update or a forgotten key only delays an admission.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Moment;
 
@@ -33,21 +33,22 @@ pub enum Ending {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct History {
     /// Part of the key's hash; 0 in a free place.
-    fingerprint: u16,
+    fingerprint: u64,
     period: u8,
     level: u8,
     reads: u8,
 }
 
 impl History {
-    fn load(place: &AtomicU32) -> Self {
-        let [high, low, packed, reads] = place.load(Relaxed).to_be_bytes();
-        Self { fingerprint: u16::from_be_bytes([high, low]), period: packed >> 3, level: packed & 7, reads }
+    fn load(place: &AtomicU64) -> Self {
+        let word = place.load(Relaxed);
+        let [.., packed, reads] = word.to_be_bytes();
+        Self { fingerprint: word >> 16, period: packed >> 3, level: packed & 7, reads }
     }
 
-    fn store(self, place: &AtomicU32) {
-        let [high, low] = self.fingerprint.to_be_bytes();
-        place.store(u32::from_be_bytes([high, low, self.period << 3 | self.level, self.reads]), Relaxed);
+    fn store(self, place: &AtomicU64) {
+        let counts = u16::from_be_bytes([self.period << 3 | self.level, self.reads]);
+        place.store(self.fingerprint << 16 | u64::from(counts), Relaxed);
     }
 
     fn is_recent(self, period: u8) -> bool {
@@ -56,7 +57,7 @@ impl History {
 }
 
 pub struct Admission {
-    places: Box<[[AtomicU32; WAYS]]>,
+    places: Box<[[AtomicU64; WAYS]]>,
     hasher: foldhash::fast::RandomState,
     hits_that_pay: u32,
 }
@@ -109,25 +110,25 @@ impl Admission {
         }
     }
 
-    fn ways(&self, hash: u64) -> &[AtomicU32; WAYS] {
+    fn ways(&self, hash: u64) -> &[AtomicU64; WAYS] {
         &self.places[hash as usize & (self.places.len() - 1)]
     }
 
-    fn find(&self, hash: u64) -> Option<(&AtomicU32, History)> {
+    fn find(&self, hash: u64) -> Option<(&AtomicU64, History)> {
         let mut histories = self.ways(hash).iter().map(|place| (place, History::load(place)));
         histories.find(|(_, history)| history.fingerprint == fingerprint_of(hash))
     }
 
     /// A place that is free or long unread, or else any: a fixed choice would let two keys displace each other for good.
-    fn least_useful(&self, hash: u64, period: u8) -> &AtomicU32 {
+    fn least_useful(&self, hash: u64, period: u8) -> &AtomicU64 {
         let ways = self.ways(hash);
         let is_free = |history: History| history.fingerprint == 0 || !history.is_recent(period);
         ways.iter().find(|place| is_free(History::load(place))).unwrap_or_else(|| &ways[fastrand::usize(..WAYS)])
     }
 }
 
-fn fingerprint_of(hash: u64) -> u16 {
-    ((hash >> 48) as u16).max(1)
+fn fingerprint_of(hash: u64) -> u64 {
+    (hash >> 16).max(1)
 }
 
 #[cfg(test)]

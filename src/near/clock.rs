@@ -1,6 +1,7 @@
 //! Time that goes on while the machine is suspended. `Instant` stands still then, so that a check from before
 //! a suspension would seem recent after it.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
@@ -30,6 +31,22 @@ impl Moment {
 
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+pub struct AtomicMoment(AtomicU64);
+
+impl AtomicMoment {
+    pub fn new(moment: Moment) -> Self {
+        Self(moment.0.into())
+    }
+
+    pub fn get(&self) -> Moment {
+        Moment(self.0.load(Relaxed))
+    }
+
+    pub fn set(&self, moment: Moment) {
+        self.0.store(moment.0, Relaxed);
     }
 }
 

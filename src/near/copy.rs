@@ -3,14 +3,23 @@
 use std::hint::black_box;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::Duration;
 
 use super::Moment;
 use super::admission::{Admission, Ending};
+use super::clock::AtomicMoment;
 use super::feed::Feed;
+use super::prefixes::Prefix;
 use crate::stored::{Content, Record, Value};
 
-/// More would change nothing, and a count that has stopped is not written by every thread.
-const MOST_HITS_COUNTED: u32 = 128;
+/// Redis's LFU counter grows with the logarithm of a key's reads, so a sample of the hits keeps its rank.
+const HITS_PER_SAMPLE: u32 = 8;
+const VERY_POPULAR_FROM: u32 = 1024;
+const HITS_PER_SAMPLE_IF_VERY_POPULAR: u32 = 256;
+/// Redis's LRU clock ticks this often.
+const LONGEST_BETWEEN_SAMPLES: Duration = Duration::from_secs(1);
+/// More would tell admission nothing new.
+const MOST_HITS_INHERITED: u32 = 128;
 const CACHE_LINE: usize = 64;
 /// The processor reads ahead by itself in a longer value.
 const MOST_LINES_PREFETCHED: usize = 6;
@@ -50,8 +59,11 @@ pub struct Copy {
     /// The connection that hears of changes to it, and if it has tags, the one to the ledger's server.
     pub(super) feed: Arc<Feed>,
     pub(super) ledger_feed: Option<Arc<Feed>>,
+    /// The tracked prefixes that its hits pay for: its own, and the ledger's.
+    pub(super) prefixes: [Option<Arc<Prefix>>; 2],
     pub(super) generation: u64,
     pub(super) expires: Moment,
+    pub(super) key_expires: Moment,
     /// After this, a hit has the key read again, so that the copy is replaced before it expires.
     pub(super) renewal_due: Moment,
     pub(super) usage: Usage,
@@ -74,34 +86,63 @@ impl Copy {
 }
 
 /// The part of a copy that changes.
-#[derive(Default)]
 pub(super) struct Usage {
     /// The key's hash, for admission.
     hash: u64,
-    /// Set once it has changed or left the table, where no notice could reach it.
+    /// Set once it may not be served: it has changed, or a notice could no longer reach it.
     retired: AtomicBool,
+    /// Set once one of its tags is known to have been invalidated.
+    invalidated: AtomicBool,
     hits: AtomicU32,
+    hits_at_last_sample: AtomicU32,
+    sample_due: AtomicMoment,
     renewing: AtomicBool,
 }
 
 impl Usage {
-    pub fn new(hash: u64, hits: u32) -> Self {
-        Self { hash, hits: hits.into(), ..Self::default() }
+    /// `hits` are those of the copy that it renews.
+    pub fn new(hash: u64, hits: u32, now: Moment) -> Self {
+        let hits = hits.min(MOST_HITS_INHERITED);
+        Self {
+            hash,
+            retired: false.into(),
+            invalidated: false.into(),
+            hits: hits.into(),
+            hits_at_last_sample: hits.into(),
+            sample_due: AtomicMoment::new(now.plus(LONGEST_BETWEEN_SAMPLES)),
+            renewing: false.into(),
+        }
     }
 
     pub fn is_current(&self) -> bool {
         !self.retired.load(Ordering::Acquire)
     }
 
+    pub fn is_invalidated(&self) -> bool {
+        self.invalidated.load(Ordering::Relaxed)
+    }
+
+    pub fn note_invalidated(&self) {
+        self.invalidated.store(true, Ordering::Relaxed);
+    }
+
     pub fn hits(&self) -> u32 {
         self.hits.load(Ordering::Relaxed)
     }
 
-    pub fn count_hit(&self) {
+    /// True if this hit is to be sampled. Threads may lose each other's counts, which is cheaper than to agree.
+    pub fn count_hit(&self, now: Moment) -> bool {
+        let hits = self.hits().wrapping_add(1);
+        self.hits.store(hits, Ordering::Relaxed);
+        let interval = if hits < VERY_POPULAR_FROM { HITS_PER_SAMPLE } else { HITS_PER_SAMPLE_IF_VERY_POPULAR };
+        hits.is_multiple_of(interval) || now >= self.sample_due.get()
+    }
+
+    /// Gives how many hits the sample stands for.
+    pub fn take_sample(&self, now: Moment) -> u32 {
+        self.sample_due.set(now.plus(LONGEST_BETWEEN_SAMPLES));
         let hits = self.hits();
-        if hits < MOST_HITS_COUNTED {
-            self.hits.store(hits + 1, Ordering::Relaxed);
-        }
+        hits.saturating_sub(self.hits_at_last_sample.swap(hits, Ordering::Relaxed))
     }
 
     /// True for the first caller.

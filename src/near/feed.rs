@@ -1,8 +1,7 @@
 //! A tracking connection, as any thread sees it: somewhere to ask for a check.
 //!
 //! A *check* is a request on that connection. Once it has come back, every notice that was due when it left
-//! has been heard. It is a `PING`, unless it has more to show: that the node still owns some slots, or what
-//! has been invalidated.
+//! has been heard. `check` says what else it shows.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -166,15 +165,19 @@ impl Feed {
 
     pub fn pass(&self, open: OpenCheck, left: Moment, shown: Shown) {
         self.note_round_trip(left);
-        let _ = open.check.outcome.set(Some(shown));
         let mut state = lock(&self.state);
         if !state.is_closed {
+            let _ = open.check.outcome.set(Some(shown));
             state.sorts_of(&open).for_each(|latest| latest.passed = Some((left, open.check.clone())));
         }
     }
 
     pub fn note_round_trip(&self, left: Moment) {
         self.round_trip.fetch_min(Moment::now().since(left).as_micros() as u64, Relaxed);
+    }
+
+    pub fn is_open(&self) -> bool {
+        !lock(&self.state).is_closed
     }
 
     /// Fails every check from now on.

@@ -1,21 +1,27 @@
 //! The near cache: copies of what Redis holds, shared by all threads.
 //!
 //! A read that finds no copy goes to Redis as any other does, and is counted by `admission`. A key that is
-//! read often enough is then read once more by `fill`, in the background, on a connection with
-//! `CLIENT TRACKING ON`. Redis sends a notice on that connection when the key changes, ahead of any later
-//! reply. So any reply to a request that left after time T proves the copies current as of T: see `proof`.
+//! read often enough is then read once more by `fill`, in the background, on a `connection` that tracks one of
+//! its `prefixes`. Redis sends a notice there when the key changes, ahead of the reply to any request that leaves
+//! afterwards. So a reply to a request that left after time T proves the copies current as of T: see `proof`.
 
 mod admission;
-mod budget;
+mod canary;
+mod check;
 mod clock;
+mod connection;
 mod copy;
 mod feed;
 mod fill;
 mod pace;
+mod prefixes;
 mod proof;
+mod request;
 mod rhythm;
+mod rights;
 mod scope;
 mod table;
+mod touch;
 mod tracker;
 
 use std::rc::Rc;
@@ -25,17 +31,19 @@ use std::time::Duration;
 use foldhash::HashMap;
 use tokio::sync::mpsc;
 
+pub use canary::try_notices;
 pub use clock::Moment;
 pub use copy::{Copy, Detail, Kind};
 pub use proof::{Proof, Trust};
 pub use scope::Scope;
 
-use crate::backend::{Identity, Pool, Router};
+use crate::backend::{Identity, Pool, Purpose, Router};
 use crate::config::{NearMode, Settings};
+use crate::resp::Protocol;
 use crate::stored::LedgerCopy;
 use admission::Admission;
-use budget::Budget;
 use table::Table;
+use tracker::Tracker;
 
 /// How long `relaxed` trusts a check.
 const RELAXED_WINDOW: Duration = Duration::from_secs(1);
@@ -48,7 +56,6 @@ pub struct NearCache {
     /// How long a check is trusted, unless the mode is `strict`.
     pub window: Duration,
     prefixes: Vec<Vec<u8>>,
-    most_tracked: u64,
     table: Table,
     admission: Arc<Admission>,
     scopes: Mutex<HashMap<Identity, Weak<Scope>>>,
@@ -66,7 +73,6 @@ impl NearCache {
             mode,
             window: if mode == NearMode::Relaxed { RELAXED_WINDOW } else { settings.near_cache_window },
             prefixes: settings.cache_prefixes.clone(),
-            most_tracked: settings.near_cache_max_tracked as u64,
             table: Table::new(settings.near_cache_size),
             admission: Arc::new(Admission::new(settings.near_cache_size, hits_that_pay)),
             scopes: Mutex::default(),
@@ -75,13 +81,15 @@ impl NearCache {
         })
     }
 
-    /// Keeps the process's tracking connections, on this thread. `pool_of` gives a user's ordinary connections.
-    pub async fn serve(self: Arc<Self>, router: Rc<Router>, pool_of: impl Fn(&Identity) -> Rc<Pool> + 'static) {
+    /// Keeps the process's tracking connections, on this thread.
+    pub async fn serve(self: Arc<Self>, router: Rc<Router>) {
         let Some(mut awakening) = lock(&self.awakening).take() else { return };
-        let pool_of: fill::PoolOf = Rc::new(pool_of);
-        let budget = Rc::new(Budget::new(router.clone(), self.most_tracked));
+        let home = Pool::new(router.clone(), router.backend.home(), Protocol::Resp2, Purpose::Commands);
         while let Some(scope) = awakening.recv().await {
-            tokio::task::spawn_local(fill::serve(scope, router.clone(), budget.clone(), pool_of.clone()));
+            if let Some(tracker) = scope.upgrade().map(|scope| Rc::new(Tracker::new(&scope, home.clone()))) {
+                tokio::task::spawn_local(fill::serve(scope.clone(), tracker.clone()));
+                tokio::task::spawn_local(touch::serve(scope, tracker));
+            }
         }
     }
 
@@ -99,6 +107,20 @@ impl NearCache {
     /// Whether a key or series is under a `cache-prefix`.
     pub fn covers(&self, key: &[u8]) -> bool {
         self.prefixes.iter().any(|prefix| key.starts_with(prefix))
+    }
+
+    /// Drops every user's copy of a key, so that not even `Scope::last_known` gives it.
+    pub fn forget(&self, database: u32, name: &[u8]) {
+        let scopes = self.scopes();
+        scopes.iter().filter(|scope| scope.identity.database == database).for_each(|scope| scope.forget(name, drop));
+    }
+
+    pub fn forget_all(&self) {
+        self.scopes().iter().for_each(|scope| scope.forget_all());
+    }
+
+    fn scopes(&self) -> Vec<Arc<Scope>> {
+        lock(&self.scopes).values().filter_map(Weak::upgrade).collect()
     }
 
     /// Tells admission that a command through this proxy may change the key.

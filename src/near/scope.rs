@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, RwLockReadGuard};
 
+use foldhash::HashMap;
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
@@ -11,11 +12,14 @@ use super::table::{Copies, Key};
 use super::{Copy, Detail, Kind, Moment, NearCache, lock};
 use crate::backend::Identity;
 use crate::stored::value::Shape;
-use crate::stored::{LedgerCopy, Verdict};
+use crate::stored::{Content, LedgerCopy, Verdict};
 
-/// Redis keeps each tracked name, so a longer one would take more than the budget allows for.
+/// Names are sent again in checks and touches, where a long one would cost more than its hits save.
 const LONGEST_NAME: usize = 512;
 const MOST_WANTED: usize = 4096;
+const MOST_TOUCHES: usize = 4096;
+/// For a user that may not `TOUCH`, a larger value is not worth fetching again.
+const LARGEST_TOUCHED_BY_READING: usize = 8192;
 
 /// What is asked for a key, and how it was stored if a read has just found it.
 pub(super) type Wanted = IndexMap<(Kind, Box<[u8]>), (Detail, Option<Shape>)>;
@@ -29,6 +33,12 @@ pub struct Scope {
     pub(super) wanted: Mutex<Wanted>,
     /// Wakes the task that fills them, also when the scope ends.
     pub(super) work: Arc<Notify>,
+    /// The keys that are being read, and whether each has changed meanwhile: the notice may be newer than the reply.
+    pub(super) filling: Mutex<HashMap<Box<[u8]>, bool>>,
+    /// The keys of the sampled hits that Redis has not yet been told of.
+    pub(super) touches: Mutex<Vec<Box<[u8]>>>,
+    pub(super) has_touches: Arc<Notify>,
+    pub(super) may_touch: AtomicBool,
     /// Set for a while after the back end refused to track keys for this user.
     pub(super) is_refused: AtomicBool,
     is_awake: AtomicBool,
@@ -44,6 +54,10 @@ impl Scope {
             ledger,
             wanted: Mutex::default(),
             work: Arc::default(),
+            filling: Mutex::default(),
+            touches: Mutex::default(),
+            has_touches: Arc::default(),
+            may_touch: AtomicBool::new(true),
             is_refused: AtomicBool::new(false),
             is_awake: AtomicBool::new(false),
         }
@@ -66,11 +80,61 @@ impl Scope {
         }
     }
 
+    #[inline]
     pub fn note_hit(self: &Arc<Self>, kind: Kind, name: &[u8], copy: &Copy, now: Moment) {
-        copy.usage.count_hit();
-        if now >= copy.renewal_due && copy.usage.begin_renewal() {
-            self.want(kind, name, copy.detail, copy.record.tagged.as_ref().map(|_| Shape::Entry));
+        if copy.usage.count_hit(now) {
+            self.sample_hit(kind, name, copy, now);
         }
+    }
+
+    #[cold]
+    fn sample_hit(self: &Arc<Self>, kind: Kind, name: &[u8], copy: &Copy, now: Moment) {
+        let hits = copy.usage.take_sample(now);
+        copy.prefixes.iter().flatten().for_each(|prefix| prefix.earn(hits));
+        if now >= copy.renewal_due && copy.usage.begin_renewal() {
+            return self.want(kind, name, copy.detail, copy.record.tagged.as_ref().map(|_| Shape::Entry));
+        }
+        let size = match &copy.record.content {
+            Content::Nothing => return,
+            Content::Value(value) => value.len,
+            _ => copy.record.size(),
+        };
+        let mut touches = lock(&self.touches);
+        if touches.len() < MOST_TOUCHES && (size <= LARGEST_TOUCHED_BY_READING || self.may_touch.load(Relaxed)) {
+            if touches.is_empty() {
+                self.has_touches.notify_one();
+            }
+            touches.push(name.into());
+        }
+    }
+
+    /// The last copy of a key, however old, unless it is known to be wrong. Nothing proves it current.
+    pub fn last_known(&self, kind: Kind, name: &[u8]) -> Option<Arc<Copy>> {
+        let copy = self.cache.table.read().peek(&self.key(kind, name))?.clone();
+        let verdict = copy.record.tagged.as_ref().map(|tagged| self.ledger.read().judge(tagged));
+        let is_invalidated = copy.usage.is_invalidated() || matches!(verdict, Some(Verdict::Invalidated(_)));
+        (!is_invalidated && Moment::now() < copy.key_expires).then_some(copy)
+    }
+
+    /// Drops what is held of a key that has changed. `dropped` is called for each copy, with true if it had not paid.
+    pub(super) fn forget(&self, name: &[u8], mut dropped: impl FnMut(bool)) {
+        if let Some(has_changed) = lock(&self.filling).get_mut(name) {
+            *has_changed = true;
+        }
+        // Most notices are for keys that have no copy, and must not hold up the readers.
+        let copies = self.cache.table.read();
+        let held =
+            Kind::ALL.map(|kind| Some(self.key(kind, name)).and_then(|key| Some((copies.peek(&key)?.clone(), key))));
+        drop(copies);
+        for (copy, key) in held.into_iter().flatten() {
+            dropped(copy.usage.end(&self.cache.admission, Ending::Changed));
+            self.cache.table.write().remove(&key);
+        }
+    }
+
+    pub(super) fn forget_all(&self) {
+        lock(&self.filling).values_mut().for_each(|has_changed| *has_changed = true);
+        self.cache.table.write().remove_where(self.id, |_| true);
     }
 
     pub(super) fn key<N>(&self, kind: Kind, name: N) -> Key<N> {
@@ -94,6 +158,7 @@ impl Scope {
 impl Drop for Scope {
     fn drop(&mut self) {
         self.work.notify_one();
+        self.has_touches.notify_one();
     }
 }
 
@@ -123,6 +188,9 @@ impl Lookup<'_> {
         match copy.record.tagged.as_ref().map_or(Verdict::Valid, |tagged| self.scope.ledger.read().judge(tagged)) {
             Verdict::Valid => Ok(Some(copy)),
             verdict => {
+                if verdict != Verdict::Undecided {
+                    copy.usage.note_invalidated();
+                }
                 copy.usage.end(admission, Ending::Changed);
                 Err(verdict)
             }

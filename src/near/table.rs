@@ -1,6 +1,6 @@
 //! The copies of all users and databases, within one size. Eviction resists scans.
 
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use quick_cache::unsync::{Cache, DefaultLifecycle};
 use quick_cache::{Equivalent, Weighter};
@@ -73,17 +73,23 @@ impl Copies {
         self.0.remove(key);
     }
 
-    pub fn remove_scope(&mut self, scope: u64) {
+    /// Removes some of a scope's copies, for a reason that says nothing about their keys.
+    pub fn remove_where(&mut self, scope: u64, is_removed: impl Fn(&Copy) -> bool) {
         self.0.retain(|key, resident| {
-            if key.scope == scope {
+            let is_removed = key.scope == scope && is_removed(&resident.copy);
+            if is_removed {
                 resident.copy.usage.retire();
             }
-            key.scope != scope
+            !is_removed
         });
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Copy> {
+        self.0.iter().map(|(_, resident)| &*resident.copy)
     }
 }
 
-/// Any thread reads it, with one lock for a batch of keys. Only the tracking thread changes it.
+/// Any thread reads it, with one lock for a batch of keys.
 pub struct Table {
     copies: RwLock<Copies>,
     /// Anything larger would push out too much else.
@@ -100,9 +106,13 @@ impl Table {
         self.copies.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn change(&self, recorder: &Recorder, change: impl FnOnce(&mut Copies)) {
-        let mut copies = self.copies.write().unwrap_or_else(PoisonError::into_inner);
-        change(&mut copies);
+    pub fn write(&self) -> RwLockWriteGuard<'_, Copies> {
+        self.copies.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Only for the tracking thread, since each thread's share of a gauge is added up.
+    pub fn report(&self, recorder: &Recorder) {
+        let copies = self.read();
         recorder.set(Gauge::NearBytes, copies.0.weight() as i64);
         recorder.set(Gauge::NearEntries, copies.0.len() as i64);
     }

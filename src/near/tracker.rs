@@ -1,211 +1,195 @@
-//! One scope's tracking connections, on the thread that keeps them: hearing notices, and sending checks.
+//! One scope's tracking connections, on the thread that keeps them: when one is opened, and when it is given up.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
+use std::time::Duration;
 
-use bytes::Bytes;
 use foldhash::HashMap;
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use tokio::task::spawn_local;
 
-use super::admission::Ending;
-use super::feed::{Feed, Needs, OpenCheck, Shown};
+use super::canary::{Ear, NO_NOTICES};
+use super::connection::Connection;
+use super::prefixes::{Prefixes, covering};
 use super::rhythm::Rhythm;
-use super::table::Key;
-use super::{Kind, Moment, NearCache, Scope};
-use crate::backend::{Expect, Link, Listener, Node, Pool, Purpose, Router, layout};
-use crate::config::NearMode;
-use crate::metrics::Counter;
-use crate::resp::{Encode, Frame, Protocol};
-use crate::stored::{LedgerReader, value};
+use super::{Moment, NearCache, Scope};
+use crate::backend::{Link, Node, Pool, Purpose, Router, info_field};
+use crate::resp::{Frame, Protocol, command};
 
-const CLUSTER_SLOTS: Bytes = Bytes::from_static(b"*2\r\n$7\r\nCLUSTER\r\n$5\r\nSLOTS\r\n");
+/// Tracking costs a server something at every write, so it begins only once this many keys have been admitted.
+const ADMISSIONS_BEFORE_TRACKING: usize = 8;
+/// It ends when no key has been read into the cache for this long. A copy that is hit is read again much sooner.
+const IDLE_AFTER: Duration = Duration::from_secs(60);
+/// Of all clients together. Past this, a connection tracks the empty prefix, which they can all share.
+const MOST_PREFIXES_ON_A_SERVER: usize = 32;
+const PAUSE_AFTER_A_REFUSAL: Duration = Duration::from_secs(60);
+const PAUSE_AFTER_A_FAULT: Duration = Duration::from_secs(1);
 
-/// A link with `CLIENT TRACKING ON`.
-pub struct Tracking {
-    pub link: Rc<Link>,
-    pub feed: Arc<Feed>,
-    ledger: LedgerReader,
-    rhythm: Rc<Rhythm>,
-    /// What the node said of the Cluster's slots before anything was read from it.
-    slots: Option<Frame>,
+#[derive(Default)]
+struct Server {
+    plan: Rc<RefCell<Prefixes>>,
+    /// The last one, which may have been lost.
+    connection: RefCell<Option<Rc<Connection>>>,
+    last_wanted: Cell<Moment>,
+    paused_until: Cell<Moment>,
 }
 
 pub struct Tracker {
-    pub pool: Rc<Pool>,
+    pool: Rc<Pool>,
+    /// As the URL's user, since others often may not run `INFO`.
+    home: Rc<Pool>,
     cache: Arc<NearCache>,
     scope: u64,
     pub rhythm: Rc<Rhythm>,
-    trackings: RefCell<Vec<Rc<Tracking>>>,
-    /// The keys that are being read, and whether a notice has come for each: it may be newer than the reply.
-    pub filling: RefCell<HashMap<Box<[u8]>, bool>>,
+    servers: RefCell<HashMap<Node, Rc<Server>>>,
+    admissions: Cell<usize>,
+    is_refused: Cell<bool>,
 }
 
 impl Tracker {
-    pub fn new(scope: &Scope, router: Rc<Router>) -> Rc<Self> {
-        Rc::new_cyclic(|tracker| {
-            let purpose = Purpose::Tracking(Rc::new(Notices(tracker.clone())));
-            Self {
-                pool: Pool::new(router, scope.identity.clone(), Protocol::Resp3, purpose),
-                cache: scope.cache.clone(),
-                scope: scope.id,
-                rhythm: Rc::default(),
-                trackings: RefCell::default(),
-                filling: RefCell::default(),
-            }
-        })
+    pub fn new(scope: &Scope, home: Rc<Pool>) -> Self {
+        let purpose = Purpose::Tracking(Rc::new(Ear::default()));
+        Self {
+            pool: Pool::new(home.router.clone(), scope.identity.clone(), Protocol::Resp3, purpose),
+            home,
+            cache: scope.cache.clone(),
+            scope: scope.id,
+            rhythm: Rc::default(),
+            servers: RefCell::default(),
+            admissions: Cell::new(0),
+            is_refused: Cell::new(false),
+        }
     }
 
-    pub async fn tracking(&self, scope: &Scope, node: &Node) -> Result<Rc<Tracking>, Frame> {
+    pub fn router(&self) -> &Rc<Router> {
+        &self.pool.router
+    }
+
+    /// Counts admitted keys. True once there have been enough to begin tracking.
+    pub fn is_worthwhile(&self, admitted: usize) -> bool {
+        self.admissions.set(self.admissions.get().saturating_add(admitted));
+        self.admissions.get() >= ADMISSIONS_BEFORE_TRACKING
+    }
+
+    /// How long to do without the near cache, if the back end has just refused this user.
+    pub fn take_refusal(&self) -> Option<Duration> {
+        self.is_refused.take().then_some(PAUSE_AFTER_A_REFUSAL)
+    }
+
+    pub fn connection_to(&self, node: &Node) -> Option<Rc<Connection>> {
+        self.servers.borrow().get(node)?.connection.borrow().clone().filter(|connection| connection.is_open())
+    }
+
+    /// A connection that hears of as many of these keys as is worthwhile, if of any. They must be the node's.
+    pub async fn track(&self, scope: &Arc<Scope>, node: &Node, names: &[&[u8]]) -> Option<Rc<Connection>> {
+        let server = self.server(node);
+        let now = Moment::now();
+        (now >= server.paused_until.get()).then_some(())?;
+        if names.iter().any(|name| server.plan.borrow().can_add(name, now)) {
+            let room = self.room_on(node).await;
+            let mut plan = server.plan.borrow_mut();
+            let most = plan.chosen().len() + room;
+            for name in names {
+                let has_room = plan.chosen().len() < most;
+                plan.add(name, has_room, now);
+            }
+        }
+        let key = names.iter().find(|name| covering(server.plan.borrow().chosen(), name).is_some())?;
+        self.reach(scope, node, key).await
+    }
+
+    /// A connection to the node, whatever it tracks. `key` is any that the scope's user may read.
+    pub async fn reach(&self, scope: &Arc<Scope>, node: &Node, key: &[u8]) -> Option<Rc<Connection>> {
+        let server = self.server(node);
+        server.last_wanted.set(Moment::now());
+        self.connect(scope, &server, node, key).await.inspect_err(|error| self.note_failure(&server, error)).ok()
+    }
+
+    fn server(&self, node: &Node) -> Rc<Server> {
+        let mut servers = self.servers.borrow_mut();
+        if !servers.contains_key(node) {
+            let primaries = self.router().primaries();
+            let gone = servers.extract_if(|known, _| !primaries.contains(known));
+            gone.filter_map(|(_, server)| server.connection.take()).for_each(|connection| connection.close());
+        }
+        servers.entry(node.clone()).or_default().clone()
+    }
+
+    async fn connect(
+        &self,
+        scope: &Arc<Scope>,
+        server: &Rc<Server>,
+        node: &Node,
+        key: &[u8],
+    ) -> Result<Rc<Connection>, Frame> {
+        let known = server.connection.borrow().clone();
+        known.iter().filter(|known| known.is_open() && known.is_outdated()).for_each(|known| known.close());
         let link = self.pool.link(node).await?;
-        if let Some(known) = self.trackings.borrow().iter().find(|known| Rc::ptr_eq(&known.link, &link)) {
-            return Ok(known.clone());
-        }
-        let is_cluster = self.pool.router.is_cluster();
-        let mut slots = None;
-        if is_cluster && self.cache.mode != NearMode::Strict {
-            slots = link.ask(&CLUSTER_SLOTS).await.ok().ok();
-        }
-        let feed = Arc::new(Feed::new(is_cluster, !is_cluster || slots.is_some()));
-        let ledger = LedgerReader::new(scope.ledger.clone());
-        let tracking = Rc::new(Tracking { link, feed, ledger, rhythm: self.rhythm.clone(), slots });
-        self.trackings.borrow_mut().push(tracking.clone());
-        tokio::task::spawn_local(tracking.clone().send_checks());
-        Ok(tracking)
-    }
-
-    fn forget(&self, names: &Frame) {
-        let recorder = &self.pool.router.recorder;
-        self.cache.table.change(recorder, |copies| {
-            for name in names.children() {
-                let noted = layout::noted_key(name.text()).map(|key| (Kind::Value, key));
-                for (kind, name) in Kind::ALL.map(|kind| (kind, name.text())).into_iter().chain(noted) {
-                    if let Some(is_spoiled) = self.filling.borrow_mut().get_mut(name) {
-                        *is_spoiled = true;
-                    }
-                    let key = Key { scope: self.scope, kind, name };
-                    let Some(copy) = copies.peek(&key) else { continue };
-                    recorder
-                        .add(Counter::NearTurnedAway, copy.usage.end(&self.cache.admission, Ending::Changed).into());
-                    recorder.add(Counter::NearInvalidations, 1);
-                    copies.remove(&key);
-                }
+        let connection = match known {
+            Some(known) if Rc::ptr_eq(&known.link, &link) => known,
+            lost => {
+                let replies_pass_notices = self.replies_may_pass_notices(&link).await;
+                let (connection, checker) =
+                    Connection::open(link, self.router().clone(), scope, server.plan.clone(), key).await?;
+                // Its copies were kept for an outage, which is over.
+                lost.inspect(|lost| lost.close());
+                server.connection.replace(Some(connection.clone()));
+                spawn_local(checker.serve(self.rhythm.clone(), replies_pass_notices));
+                spawn_local(close_when_idle(Rc::downgrade(server), Rc::downgrade(&connection)));
+                connection
             }
-        });
+        };
+        connection.follow_plan().await.map(|()| connection)
     }
 
-    fn forget_all(&self) {
-        self.filling.borrow_mut().values_mut().for_each(|is_spoiled| *is_spoiled = true);
-        self.cache.table.change(&self.pool.router.recorder, |copies| copies.remove_scope(self.scope));
+    /// How many more prefixes the server should be given.
+    async fn room_on(&self, node: &Node) -> usize {
+        let info = self.home.ask_node(node, &command(&["INFO", "stats"])).await.string();
+        let tracked = info_field(&info, "tracking_total_prefixes").and_then(|count| count.parse().ok());
+        MOST_PREFIXES_ON_A_SERVER.saturating_sub(tracked.unwrap_or(0))
+    }
+
+    /// Notices leave at the end of a turn of the server's event loop. Valkey's I/O threads send replies before that,
+    /// so a write can be acknowledged, and a later check answered, within one turn. A second round trip begins another.
+    async fn replies_may_pass_notices(&self, link: &Link) -> bool {
+        let hello = link.ask(&command(&["HELLO"])).await;
+        if hello.field("server").is_none_or(|server| server.text() != b"valkey") {
+            return false;
+        }
+        let threads = self.home.ask_node(&link.node, &command(&["CONFIG", "GET", "io-threads"])).await;
+        threads.children().nth(1).and_then(|count| count.integer()) != Some(1)
+    }
+
+    fn note_failure(&self, server: &Server, error: &Frame) {
+        let is_lasting = self.pool.tracking_refusal().is_some_and(|(refusal, _)| refusal == *error)
+            || ["NOPERM", "ERR syntax", "ERR unknown"].iter().any(|code| error.string().starts_with(code))
+            || error.string() == NO_NOTICES;
+        if is_lasting || error.is_error_with("READONLY") || error.is_error_with("OOM") {
+            static SAID: Once = Once::new();
+            SAID.call_once(|| tracing::warn!(reply = error.string(), "running without the near cache"));
+        }
+        self.is_refused.set(is_lasting);
+        server.paused_until.set(Moment::now().plus(PAUSE_AFTER_A_FAULT));
     }
 }
 
 impl Drop for Tracker {
     fn drop(&mut self) {
-        self.trackings.get_mut().iter().for_each(|tracking| tracking.feed.close());
-        self.forget_all();
+        self.servers.get_mut().values().filter_map(|server| server.connection.take()).for_each(|it| it.close());
+        self.cache.table.write().remove_where(self.scope, |_| true);
+        self.cache.table.report(&self.pool.router.recorder);
     }
 }
 
-struct Notices(Weak<Tracker>);
-
-impl Listener for Notices {
-    fn push(&self, frame: Frame) {
-        let mut parts = frame.children();
-        if let Some(tracker) = self.0.upgrade().filter(|_| parts.take_one().text() == b"invalidate") {
-            let names = parts.take_one();
-            if names.is_null() { tracker.forget_all() } else { tracker.forget(&names) }
+async fn close_when_idle(server: Weak<Server>, connection: Weak<Connection>) {
+    loop {
+        tokio::time::sleep(IDLE_AFTER / 4).await;
+        let Some((server, connection)) = server.upgrade().zip(connection.upgrade().filter(|it| it.is_open())) else {
+            return;
+        };
+        if Moment::now().since(server.last_wanted.get()) > IDLE_AFTER {
+            server.plan.take();
+            return connection.close();
         }
-    }
-
-    fn closed(&self) {
-        let Some(tracker) = self.0.upgrade() else { return };
-        for lost in tracker.trackings.borrow_mut().extract_if(.., |tracking| !tracking.link.is_open()) {
-            lost.feed.close();
-        }
-        tracker.forget_all();
-    }
-}
-
-impl Tracking {
-    /// Ends when the feed is closed.
-    async fn send_checks(self: Rc<Self>) {
-        // Also if this thread stops first.
-        let _closing = Closing(&self.feed);
-        let mut in_flight = FuturesUnordered::new();
-        loop {
-            tokio::select! {
-                biased;
-                Some(()) = in_flight.next() => {}
-                is_asked = self.feed.is_asked() => {
-                    if !is_asked {
-                        return;
-                    }
-                    // Every client that is ready may join.
-                    tokio::task::yield_now().await;
-                    let now = Moment::now();
-                    in_flight.extend(self.feed.take_next(now).map(|check| self.run(check, now)));
-                }
-            }
-        }
-    }
-
-    async fn run(&self, check: OpenCheck, left: Moment) {
-        self.rhythm.note_check(check.askers, left);
-        if let Some(shown) = self.show(&check.needs).await {
-            self.feed.pass(check, left, shown);
-        }
-    }
-
-    async fn show(&self, needs: &Needs) -> Option<Shown> {
-        let layout =
-            (needs.all_slots && self.slots.is_some()).then(|| self.link.send(&CLUSTER_SLOTS, Expect::Replies(1)));
-        let owning = (!needs.slots.is_empty()).then(|| {
-            // A Cluster redirects a command as it is queued, so none of these has to run.
-            self.link.write(|out| {
-                out.raw(b"*1\r\n$5\r\nMULTI\r\n");
-                for key in needs.slots.values() {
-                    out.raw(value::PTTL);
-                    out.bulk(key);
-                }
-                out.raw(b"*1\r\n$7\r\nDISCARD\r\n");
-            });
-            self.link.expect(Expect::Replies(needs.slots.len() + 2))
-        });
-        let catch_up = needs.ledger.then(|| self.ledger.catch_up(&self.link));
-        if layout.is_none() && owning.is_none() && catch_up.is_none() {
-            let reply = self.link.ask(&Bytes::from_static(b"*1\r\n$4\r\nPING\r\n")).await;
-            // Being denied PING proves as much as PONG does. Being told to come back later does not.
-            return (!reply.is_error() || reply.is_error_with("NOPERM")).then_some(Shown { ledger: None });
-        }
-        if let Some(layout) = layout
-            && Some(layout.frame().await.ok().ok()?) != self.slots
-        {
-            self.link.finish();
-            return None;
-        }
-        if let Some(owning) = owning {
-            let replies = owning.frames().await;
-            let [multi, queued @ .., discard] = &replies[..] else { return None };
-            if !multi.is_error() && discard.is_error() {
-                // This user may not DISCARD, so the link is of no more use.
-                self.link.finish();
-                return None;
-            }
-            queued.iter().all(|reply| !reply.is_error()).then_some(())?;
-        }
-        match catch_up {
-            Some(catch_up) => Some(Shown { ledger: Some(catch_up.outcome().await.ok()?) }),
-            None => Some(Shown { ledger: None }),
-        }
-    }
-}
-
-struct Closing<'a>(&'a Feed);
-
-impl Drop for Closing<'_> {
-    fn drop(&mut self) {
-        self.0.close();
     }
 }

@@ -13,6 +13,7 @@ use crate::admin::{Inspect, Lease, Node, Overview, WarmJob};
 use crate::backend::{Pool, Purpose, Router, Shape};
 use crate::config::{NearMode, Secret};
 use crate::resp::{Frame, Protocol, command};
+use crate::stored::ledger_reach;
 
 const QUESTIONS_QUEUED: usize = 64;
 const FIRST_CONTACT_INTERVAL: Duration = Duration::from_secs(1);
@@ -21,23 +22,40 @@ type Readiness = Result<(), String>;
 
 pub struct Inspector {
     proxy: Arc<Proxy>,
-    /// Back-end connections belong to one thread, so a task there does the asking.
-    questions: mpsc::Sender<oneshot::Sender<Readiness>>,
+    readiness: Question<Readiness>,
+    ledger_reach: Question<Option<Duration>>,
 }
 
 impl Inspector {
     pub fn start(proxy: Arc<Proxy>, router: Rc<Router>) -> Arc<Self> {
-        let (questions, mut asked) = mpsc::channel::<oneshot::Sender<Readiness>>(QUESTIONS_QUEUED);
         spawn_local(make_first_contact(router.clone()));
+        let pool = home_pool(&router);
+        let (readiness, ledger_reach) = (Question::new(pool.clone(), probe), Question::new(pool, ledger_reach));
+        Arc::new(Self { proxy, readiness, ledger_reach })
+    }
+}
+
+/// Back-end connections belong to one thread, so a task there does the asking, once for all who are waiting.
+struct Question<T>(mpsc::Sender<oneshot::Sender<T>>);
+
+impl<T: Clone + 'static> Question<T> {
+    fn new(pool: Rc<Pool>, answer: impl AsyncFn(&Rc<Pool>) -> T + 'static) -> Self {
+        let (questions, mut asked) = mpsc::channel::<oneshot::Sender<T>>(QUESTIONS_QUEUED);
         spawn_local(async move {
-            let pool = home_pool(&router);
             let mut askers = Vec::new();
             while asked.recv_many(&mut askers, QUESTIONS_QUEUED).await > 0 {
-                let readiness = probe(&pool).await;
-                askers.drain(..).for_each(|asker| drop(asker.send(readiness.clone())));
+                let answer = answer(&pool).await;
+                askers.drain(..).for_each(|asker| drop(asker.send(answer.clone())));
             }
         });
-        Arc::new(Self { proxy, questions })
+        Self(questions)
+    }
+
+    /// None once larder is stopping.
+    async fn ask(&self) -> Option<T> {
+        let (asker, answer) = oneshot::channel();
+        let _ = self.0.send(asker).await;
+        answer.await.ok()
     }
 }
 
@@ -73,10 +91,12 @@ impl Inspect for Inspector {
             if self.proxy.is_draining() {
                 return Err("larder is draining".to_owned());
             }
-            let (asker, answer) = oneshot::channel();
-            let _ = self.questions.send(asker).await;
-            answer.await.unwrap_or_else(|_| Err("larder is stopping".to_owned()))
+            self.readiness.ask().await.unwrap_or_else(|| Err("larder is stopping".to_owned()))
         })
+    }
+
+    fn ledger_reach(&self) -> BoxFuture<'_, Option<Duration>> {
+        Box::pin(async { self.ledger_reach.ask().await.flatten() })
     }
 
     fn overview(&self) -> Overview {

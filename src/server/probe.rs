@@ -11,6 +11,7 @@ use crate::backend::layout::{self, Companion, LEDGER};
 use crate::backend::{Backend, Lack, Listener, Node, Pool, Purpose, Role, Router, ServerInfo, Shape, info_field};
 use crate::config::{NearMode, Settings};
 use crate::metrics::Metrics;
+use crate::near;
 use crate::resp::{Frame, Protocol, command};
 use crate::units::format_duration;
 
@@ -126,14 +127,17 @@ impl Listener for Deaf {
 
 async fn try_tracking(router: &Rc<Router>, node: &Node, report: &mut Report) {
     let pool = Pool::new(router.clone(), router.backend.home(), Protocol::Resp3, Purpose::Tracking(Rc::new(Deaf)));
-    match pool.link(node).await {
-        Ok(_) => report.add("works", "the near cache"),
+    match async { near::try_notices(&*pool.link(node).await?, router.a_slot_of(node)).await }.await {
+        Ok(()) => report.add("works", "the near cache"),
+        Err(refusal) if refusal.is_error_with("NOPERM") && refusal.string().contains("key") => {
+            report.add("untried", "the near cache, since this user may use only some keys");
+        }
         Err(_) if router.backend.abilities().hidden_shards => {}
         Err(refusal) => report.add(
             "lacks",
             format!(
                 "tracking, so there is no near cache and each read goes to the server ({}). Remedy: use a server \
-                 and a user with HELLO 3 and CLIENT TRACKING",
+                 and a user with HELLO 3 and CLIENT TRACKING in BCAST mode",
                 refusal.string().trim_start_matches("ERR ")
             ),
         ),

@@ -28,17 +28,24 @@ const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub fn start(proxy: Arc<Proxy>, number: usize) -> io::Result<(mpsc::UnboundedSender<Arrival>, oneshot::Receiver<()>)> {
     let (sender, arrivals) = mpsc::unbounded_channel();
     let (finished, ending) = oneshot::channel();
-    std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
-        if let Err(error) = super::on_this_thread(work(proxy, number == 0, arrivals)) {
-            tracing::error!(%error, "cannot start a worker thread");
-            std::process::exit(1);
-        }
+    run_thread(format!("worker-{number}"), async move || {
+        work(proxy, number == 0, arrivals).await;
         let _ = finished.send(());
     })?;
     Ok((sender, ending))
 }
 
-/// The first worker also does what the process needs only once: warm jobs, and the near cache's connections.
+fn run_thread(name: String, task: impl AsyncFnOnce() + Send + 'static) -> io::Result<()> {
+    let run = move || super::on_this_thread(task()).unwrap_or_else(|error| cannot_start(&error));
+    std::thread::Builder::new().name(name).spawn(run).map(drop)
+}
+
+fn cannot_start(error: &io::Error) {
+    tracing::error!(%error, "cannot start a thread");
+    std::process::exit(1);
+}
+
+/// The first worker also starts what the process needs only once: warm jobs, and the near cache's connections.
 async fn work(proxy: Arc<Proxy>, is_first: bool, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
     let router = Router::start(proxy.backend.clone(), proxy.metrics.recorder());
     let reported = proxy.clone();
@@ -55,10 +62,14 @@ async fn work(proxy: Arc<Proxy>, is_first: bool, mut arrivals: mpsc::UnboundedRe
     });
     let rules = spawn_local(follow_rules(proxy.clone(), context.clone(), is_first));
     if let Some(near) = proxy.state.near.clone().filter(|_| is_first) {
-        let services = context.services.clone();
-        spawn_local(
-            near.serve(router, move |identity| services.tenant(identity.clone()).pool(Protocol::Resp2).clone()),
-        );
+        // A lone worker would gain nothing by another thread, and its hits would each have to wake that.
+        if proxy.settings.threads == 1 {
+            spawn_local(near.serve(router));
+        } else {
+            let proxy = proxy.clone();
+            let serve = async move || near.serve(Router::start(proxy.backend.clone(), proxy.metrics.recorder())).await;
+            run_thread("near-cache".into(), serve).unwrap_or_else(|error| cannot_start(&error));
+        }
     }
     // Each client's task holds a receiver, so this also tells when the last has gone.
     let draining = watch::Sender::new(());

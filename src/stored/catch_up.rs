@@ -1,17 +1,28 @@
-//! Bringing the ledger's copy up to date, with two plain commands.
+//! Bringing the ledger's copy up to date, with plain commands.
+//!
+//! Printing scores is most of what that costs Redis. So while the ledger is quiet, a catch-up only asks whether its
+//! last stamp is still the same, which prints none. Otherwise it reads the new tags, and then the ledger's facts.
+//!
+//! Catch-ups that overlap would each read the same tags. So only one at a time reads a whole page. The others read
+//! a few tags, which is usually all, and if there are more they wait for that page.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::ledger::{Facts, Wanted, hash_of};
+use tokio::sync::OnceCell;
+
+use super::ledger::{Extent, Facts, Wanted, hash_of};
 use super::{Lag, LedgerCopy, Position};
 use crate::backend::layout::LEDGER;
 use crate::backend::{Link, PendingReply};
 use crate::resp::{Encode, Frame};
 
-/// Printing a score is most of what a catch-up costs Redis 7.0 and older, so it asks for few. The floor is never above
-/// the mark, and the last two change only with the epoch.
+const TAGS_PEEKED_AT: usize = 8;
+/// The page may be on a connection that has stalled.
+const LONGEST_WAIT_FOR_A_PAGE: Duration = Duration::from_millis(100);
+/// The floor is never above the mark, and the last two change only with the epoch.
 const FACTS: [&[u8]; 5] = [b"epoch", b"last", b"mark", b"run", b"promotion"];
 const CHANGING_FACTS: usize = 3;
 
@@ -44,58 +55,129 @@ impl LedgerReader {
     pub fn catch_up(&self, link: &Link) -> Rc<CatchUp> {
         let mut latest = self.latest.borrow_mut();
         latest.take_if(|latest| !link.is_still_last(&latest.replies));
-        latest.get_or_insert_with(|| Rc::new(CatchUp::send(self.copy.clone(), link))).clone()
+        latest.get_or_insert_with(|| CatchUp::send(self.copy.clone(), link)).clone()
     }
 }
 
 pub struct CatchUp {
     copy: Arc<LedgerCopy>,
+    question: Question,
+    replies: Rc<PendingReply>,
+    outcome: OnceCell<Result<Position, Lag>>,
+}
+
+enum Question {
+    /// Whether the ledger still ends where the copy does.
+    EndsAt(Position),
+    NewTags(NewTags),
+}
+
+struct NewTags {
     wanted: Wanted,
     server: Server,
     /// The link's.
     verified_epoch: Rc<Cell<Option<i64>>>,
     /// Given if it has asked only for the changing facts, which count only for this epoch.
     expected_epoch: Option<i64>,
-    replies: Rc<PendingReply>,
-    outcome: OnceCell<Result<Position, Lag>>,
 }
 
 impl CatchUp {
-    fn send(copy: Arc<LedgerCopy>, link: &Link) -> Self {
+    fn send(copy: Arc<LedgerCopy>, link: &Link) -> Rc<Self> {
+        let state = copy.read();
+        let (mut wanted, position, is_quiet) = (state.wanted(), state.position(), state.is_quiet());
+        drop(state);
         let verified_epoch = link.verified_epoch.clone();
-        let wanted = copy.wanted();
-        let server = Server { run: link.facts.run, promotion: link.facts.promotion };
         let expected_epoch = verified_epoch.get().filter(|&epoch| epoch == wanted.epoch);
-        let facts = &FACTS[..if expected_epoch.is_some() { CHANGING_FACTS } else { FACTS.len() }];
-        let mut requests = Vec::with_capacity(256);
-        requests.array(8);
-        requests.bulk(b"ZRANGEBYSCORE");
-        requests.bulk(LEDGER);
-        // Before the epoch is known, a page would be of no use.
-        requests.bulk_text(format_args!("({}", if wanted.epoch == 0 { i64::MAX } else { wanted.after }));
-        for word in ["+inf", "WITHSCORES", "LIMIT", "0"] {
-            requests.bulk(word.as_bytes());
+        if is_quiet && expected_epoch.is_some() {
+            let replies = link.send_last(members_scored(-position.upto).into(), 1);
+            return Rc::new(Self { copy, question: Question::EndsAt(position), replies, outcome: OnceCell::new() });
         }
-        requests.bulk_number(wanted.limit as i64);
-        requests.array(2 + facts.len());
-        for word in [b"ZMSCORE", LEDGER].iter().chain(facts) {
-            requests.bulk(word);
+
+        let paging = copy.begin_page();
+        if paging.is_none() {
+            wanted.extent = Extent::Peek(TAGS_PEEKED_AT);
         }
-        let replies = link.send_last(requests.into(), 2);
-        Self { copy, wanted, server, verified_epoch, expected_epoch, replies, outcome: OnceCell::new() }
+        let server = Server { run: link.facts.run, promotion: link.facts.promotion };
+        let question = NewTags { wanted, server, verified_epoch, expected_epoch };
+        let replies = link.send_last(question.requests().into(), 2);
+        let catch_up = Rc::new(Self { copy, question: Question::NewTags(question), replies, outcome: OnceCell::new() });
+        if let Some(paging) = paging {
+            // Others may wait for this page, whether or not its own callers still want it.
+            let catch_up = catch_up.clone();
+            tokio::task::spawn_local(async move {
+                let _ = catch_up.outcome().await;
+                drop(paging);
+            });
+        }
+        catch_up
     }
 
     /// With `Ok`, the copy holds every stamp that was issued before the catch-up ran.
     pub async fn outcome(&self) -> Result<Position, Lag> {
         self.replies.done().await;
-        self.outcome.get_or_init(|| self.apply()).clone()
+        self.outcome.get_or_init(|| self.apply()).await.clone()
     }
 
-    fn apply(&self) -> Result<Position, Lag> {
+    async fn apply(&self) -> Result<Position, Lag> {
         let mut replies = self.replies.take_frames();
-        let page = replies.next().unwrap_or_default().ok().map_err(Lag::Refused)?;
-        let mut facts = replies.next().unwrap_or_default().ok().map_err(Lag::Refused)?.children();
-        let [epoch, last, mark, run, promotion] = FACTS.map(|_| score(&facts.take_one()));
+        let mut reply = || replies.next().unwrap_or_default().ok().map_err(Lag::Refused);
+        match &self.question {
+            Question::EndsAt(position) if reply()?.children().any(|member| member.text() == b"last") => Ok(*position),
+            Question::EndsAt(_) => {
+                self.copy.note_change();
+                Err(Lag::Behind)
+            }
+            Question::NewTags(question) => {
+                let (page, facts) = (reply()?, question.facts_in(&reply()?)?);
+                let outcome = self.copy.apply(question.wanted, &stamps_in(&page), facts);
+                if outcome.is_ok() || !matches!(question.wanted.extent, Extent::Peek(_)) {
+                    return outcome;
+                }
+                let _ = Box::pin(tokio::time::timeout(LONGEST_WAIT_FOR_A_PAGE, self.copy.page_ended())).await;
+                self.copy.read().covering(facts)
+            }
+        }
+    }
+}
+
+fn members_scored(score: i64) -> Vec<u8> {
+    let mut request = Vec::with_capacity(96);
+    request.array(4);
+    request.bulk(b"ZRANGEBYSCORE");
+    request.bulk(LEDGER);
+    request.bulk_number(score);
+    request.bulk_number(score);
+    request
+}
+
+impl NewTags {
+    fn requests(&self) -> Vec<u8> {
+        let Wanted { epoch, after, extent } = self.wanted;
+        let mut requests = Vec::with_capacity(256);
+        requests.array(if matches!(extent, Extent::Through(_)) { 5 } else { 8 });
+        requests.bulk(b"ZRANGEBYSCORE");
+        requests.bulk(LEDGER);
+        // Before the epoch is known, a page would be of no use.
+        requests.bulk_text(format_args!("({}", if epoch == 0 { i64::MAX } else { after }));
+        match extent {
+            Extent::Through(stamp) => requests.bulk_number(stamp),
+            Extent::Page(limit) | Extent::Peek(limit) => {
+                ["+inf", "LIMIT", "0"].iter().for_each(|word| requests.bulk(word.as_bytes()));
+                requests.bulk_number(limit as i64);
+            }
+        }
+        requests.bulk(b"WITHSCORES");
+        let facts = &FACTS[..if self.expected_epoch.is_some() { CHANGING_FACTS } else { FACTS.len() }];
+        requests.array(2 + facts.len());
+        for word in [b"ZMSCORE", LEDGER].iter().chain(facts) {
+            requests.bulk(word);
+        }
+        requests
+    }
+
+    fn facts_in(&self, scores: &Frame) -> Result<Facts, Lag> {
+        let mut scores = scores.children();
+        let [epoch, last, mark, run, promotion] = FACTS.map(|_| score(&scores.take_one()));
         let started_on = Server { run: run as u64, promotion: promotion as u64 };
         let trust = match self.expected_epoch {
             _ if epoch == 0 => Err(Lag::NoLedger),
@@ -104,8 +186,7 @@ impl CatchUp {
             _ => Ok(epoch),
         };
         self.verified_epoch.set(trust.clone().ok());
-        trust?;
-        self.copy.apply(self.wanted, &stamps_in(&page), Facts { epoch, last, oldest_birth: mark })
+        trust.map(|epoch| Facts { epoch, last, oldest_birth: mark })
     }
 }
 
@@ -123,7 +204,7 @@ fn stamps_in(page: &Frame) -> Vec<(u64, i64)> {
 }
 
 /// Without its sign, and 0 for none. Some servers spell a whole number with an exponent.
-fn score(frame: &Frame) -> i64 {
+pub(super) fn score(frame: &Frame) -> i64 {
     let with_exponent = || Some(std::str::from_utf8(frame.text()).ok()?.parse::<f64>().ok()? as i64);
     frame.integer().or_else(with_exponent).unwrap_or(0).saturating_abs()
 }

@@ -10,12 +10,15 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError, RwLock, RwLockReadGuard, Weak
 
 use foldhash::HashMap;
 use smallvec::SmallVec;
+use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
 
 use crate::backend::layout;
 use crate::resp::Frame;
 
-/// How many tags one catch-up reads, unless that many share a stamp.
+/// How many tags one catch-up reads, unless more than that share a stamp.
 const PAGE: usize = 2000;
+/// After this many catch-ups in a row have found nothing, the next is expected to find nothing too.
+const QUIET_AFTER: u32 = 16;
 
 pub fn hash_of(tag: &[u8]) -> u64 {
     static HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
@@ -86,7 +89,17 @@ pub struct Facts {
 pub struct Wanted {
     pub epoch: i64,
     pub after: i64,
-    pub limit: usize,
+    pub extent: Extent,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Extent {
+    /// This many tags at most.
+    Page(usize),
+    /// The same, while another catch-up is reading a page.
+    Peek(usize),
+    /// All the tags up to this stamp.
+    Through(i64),
 }
 
 #[derive(Default)]
@@ -96,8 +109,10 @@ pub struct State {
     oldest_birth: i64,
     stamps: HashMap<u64, i64>,
     changes: i64,
-    /// Doubles while a page ends within one stamp.
-    page: usize,
+    /// The last stamp whose tags filled a page by themselves.
+    crowded_stamp: i64,
+    /// How many catch-ups in a row have found nothing new.
+    quiet_for: u32,
     /// How many stamps were left when the old ones were last dropped.
     kept: usize,
 }
@@ -127,6 +142,22 @@ impl State {
         self.position.restarts == position.restarts
     }
 
+    /// Whether the ledger has not changed for a while. Its last stamp was then the copy's.
+    pub fn is_quiet(&self) -> bool {
+        self.quiet_for >= QUIET_AFTER
+    }
+
+    pub(super) fn wanted(&self) -> Wanted {
+        let after = self.position.upto;
+        let extent = if self.crowded_stamp > after { Extent::Through(self.crowded_stamp) } else { Extent::Page(PAGE) };
+        Wanted { epoch: self.epoch, after, extent }
+    }
+
+    /// The position, if the copy holds every stamp of the ledger that these facts describe.
+    pub(super) fn covering(&self, facts: Facts) -> Result<Position, Lag> {
+        if self.epoch == facts.epoch && self.position.upto >= facts.last { Ok(self.position) } else { Err(Lag::Behind) }
+    }
+
     /// Whether `stamp` had been issued by the time of `position`.
     pub fn knew(&self, stamp: i64, position: Position) -> bool {
         self.continues(position) && stamp <= position.upto
@@ -134,21 +165,34 @@ impl State {
 }
 
 #[derive(Default)]
-pub struct LedgerCopy(RwLock<State>);
+pub struct LedgerCopy {
+    state: RwLock<State>,
+    /// Held by the one catch-up, of all threads', that is reading a page.
+    paging: Arc<AsyncMutex<()>>,
+}
 
 impl LedgerCopy {
     pub fn read(&self) -> RwLockReadGuard<'_, State> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
+        self.state.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn wanted(&self) -> Wanted {
-        let state = self.read();
-        Wanted { epoch: state.epoch, after: state.position.upto, limit: state.page.max(PAGE) }
+    /// Call on learning that the ledger has changed, so that the next catch-up reads it.
+    pub fn note_change(&self) {
+        self.state.write().unwrap_or_else(PoisonError::into_inner).quiet_for = 0;
+    }
+
+    /// None while another catch-up is reading a page.
+    pub(super) fn begin_page(&self) -> Option<OwnedMutexGuard<()>> {
+        self.paging.clone().try_lock_owned().ok()
+    }
+
+    pub(super) async fn page_ended(&self) {
+        drop(self.paging.lock().await);
     }
 
     /// Takes in a page of tags, oldest first, and the facts that were read after it. Catch-ups may end in any order.
     pub(super) fn apply(&self, wanted: Wanted, page: &[(u64, i64)], facts: Facts) -> Result<Position, Lag> {
-        let state = &mut *self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let state = &mut *self.state.write().unwrap_or_else(PoisonError::into_inner);
         // With the same epoch before and after it, the page is from this very ledger.
         let is_continued = wanted.epoch == facts.epoch && wanted.after <= facts.last;
         if state.epoch != facts.epoch || wanted.epoch == facts.epoch && !is_continued {
@@ -161,24 +205,32 @@ impl LedgerCopy {
             state.changes += 1;
         }
         let is_next = is_continued && wanted.after <= state.position.upto;
-        let is_whole = is_next && page.len() < wanted.limit;
-        if is_next && let Some(&(_, newest)) = page.last() {
+        let newest = page.last().map_or(0, |&(_, stamp)| stamp);
+        let (is_whole, reached) = match wanted.extent {
+            Extent::Page(limit) | Extent::Peek(limit) if page.len() < limit => (is_next, newest),
+            // A full page may end among the tags of one stamp.
+            Extent::Page(_) | Extent::Peek(_) => (false, newest - 1),
+            Extent::Through(stamp) => (false, stamp),
+        };
+        if is_next {
             for &(tag, stamp) in page {
                 let known = state.stamps.entry(tag).or_insert(stamp);
                 *known = stamp.max(*known);
             }
-            // A full page may end among the tags of one stamp.
-            let reached = if is_whole { newest } else { newest - 1 };
             state.position.upto = state.position.upto.max(reached);
-            state.page = if !is_whole && page[0].1 == newest { wanted.limit * 2 } else { PAGE };
-            state.changes += 1;
+            state.changes += i64::from(!page.is_empty());
+            if matches!(wanted.extent, Extent::Page(limit) if page.len() == limit && page[0].1 == newest) {
+                state.crowded_stamp = newest;
+            }
         }
+        let is_unchanged = is_whole && page.is_empty() && facts.last == state.position.upto;
+        state.quiet_for = if is_unchanged { state.quiet_for.saturating_add(1) } else { 0 };
         if state.stamps.len() > 2 * state.kept + PAGE {
             let oldest_birth = state.oldest_birth;
             state.stamps.retain(|_, stamp| *stamp > oldest_birth);
             state.kept = state.stamps.len();
         }
-        if is_whole || facts.last <= state.oldest_birth { Ok(state.position) } else { Err(Lag::Behind) }
+        if is_whole { Ok(state.position) } else { state.covering(facts) }
     }
 }
 
@@ -216,7 +268,10 @@ mod tests {
             let mut page: Vec<_> = self.stamps.iter().map(|(&tag, &stamp)| (tag, stamp)).collect();
             page.retain(|&(_, stamp)| stamp > wanted.after);
             page.sort_by_key(|&(tag, stamp)| (stamp, tag));
-            page.truncate(wanted.limit);
+            match wanted.extent {
+                Extent::Page(limit) | Extent::Peek(limit) => page.truncate(limit),
+                Extent::Through(last) => page.retain(|&(_, stamp)| stamp <= last),
+            }
             page
         }
     }
@@ -243,7 +298,8 @@ mod tests {
                     }
                     3 if pick == 1 => model.facts.oldest_birth = model.facts.oldest_birth.max(model.facts.last - 3),
                     3..=6 => {
-                        let wanted = Wanted { limit: 3 + 3 * pick, ..copy.wanted() };
+                        let mut wanted = copy.read().wanted();
+                        wanted.extent = [Extent::Peek(2), Extent::Page(3), Extent::Page(6), wanted.extent][pick];
                         in_flight.push((wanted, model.page(wanted), model.facts, model.stamps.clone()));
                     }
                     _ if in_flight.is_empty() => {}
@@ -260,7 +316,10 @@ mod tests {
                     }
                 }
             }
-            let caught_up = (0..2).any(|_| copy.apply(copy.wanted(), &model.page(copy.wanted()), model.facts).is_ok());
+            let caught_up = (0..2).any(|_| {
+                let wanted = copy.read().wanted();
+                copy.apply(wanted, &model.page(wanted), model.facts).is_ok()
+            });
             prop_assert!(caught_up);
         }
     }

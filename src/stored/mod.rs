@@ -4,6 +4,7 @@ mod bucket;
 mod catch_up;
 mod guesses;
 mod ledger;
+mod reach;
 pub mod value;
 
 use bytes::Bytes;
@@ -12,6 +13,7 @@ pub use bucket::Bucket;
 pub use catch_up::{CatchUp, LedgerReader};
 pub use guesses::Guesses;
 pub use ledger::{Lag, LedgerCopies, LedgerCopy, Position, Tagged, Verdict};
+pub use reach::ledger_reach;
 pub use value::{Value, digest};
 
 use crate::resp::Frame;

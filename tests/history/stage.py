@@ -6,8 +6,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
-from history.records import Fault, Harm, History, Span
-from history.workload import KEYS, SERIES, User
+from history.records import Count, Fault, Harm, History, Span
+from history.workload import COUNTERS, KEYS, SERIES, Loader, Reader, User
 from support.larder import Larder
 from support.ports import HOST
 from support.redis_server import Redis
@@ -116,6 +116,26 @@ class Stage:
         assert self.backend("SAVE") == "OK"
         self.let_clients_work()
         self.backend.restart()
+
+    @fault(Harm.LOST_LEASES)
+    def swap_in_another_database(self):
+        """Its counters are far ahead. They are set well before the swap, so that no notice comes with that."""
+        with self.backend.client() as client:
+            number = int(client("GET", COUNTERS[0]) or 0) + 1_000_000
+            client.pipeline(["SELECT", 1], ["FLUSHDB"], *[["SET", key, number] for key in COUNTERS])
+            for _ in range(3):
+                self.let_clients_work()
+            began = time.monotonic()
+            assert client("SWAPDB", 0, 1) == "OK"
+        self.history.counts.append(Count(number, Span(began, time.monotonic())))
+
+
+class ReadMostlyStage(Stage):
+    """Only faults change the counters, so the near cache holds them when one comes."""
+
+    def users(self):
+        users = [(kind, proxy) for kind in (Loader, Reader) for proxy in self.proxies]
+        return [kind(f"u{number}", proxy, self.history, self.seed) for number, (kind, proxy) in enumerate(users)]
 
 
 class SentinelStage(Stage):

@@ -9,7 +9,7 @@ import pytest
 
 from history.checker import overlapping_leases, violations, wrong_reads
 from history.records import Harm
-from history.stage import ClusterStage, MovingNameStage, SentinelStage, Stage
+from history.stage import ClusterStage, MovingNameStage, ReadMostlyStage, SentinelStage, Stage
 from history.workload import TAGS
 from support.cluster import SAFE_TO_RESHARD_REPEATEDLY, Cluster
 from support.redis_server import Redis
@@ -35,6 +35,12 @@ def check(stage, *faults):
 def test_the_guarantees_hold_on_one_server(start):
     stage = Stage(start, Redis(), SEED)
     check(stage, *[stage.evict_larders_keys, stage.cut_connections, stage.restart_from_an_older_snapshot] * 2)
+
+
+def test_the_guarantees_hold_through_swapped_databases(start):
+    stage = ReadMostlyStage(start, Redis(), SEED, "--cache-prefix", "k")
+    check(stage, *[stage.swap_in_another_database] * 3)
+    assert all(int(proxy.info()["near_cache_hits"]) > 0 for proxy in stage.proxies)
 
 
 def test_the_guarantees_hold_through_timeouts_and_dying_proxies(start):

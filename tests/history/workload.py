@@ -147,6 +147,13 @@ class User:
             self.client = None
 
 
+class Loader(User):
+    """Leaves the counters alone."""
+
+    def actions(self):
+        return super().actions() | {self.count: 0}
+
+
 class Reader(User):
     """Only reads, so that keys are read often enough between their changes to be kept in the near cache."""
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from support.larder import Larder
 from support.waiting import wait_until
 
 READERS = {
@@ -48,4 +49,11 @@ def lookups(redis):
 
 
 def tracked(redis):
-    return int(redis.info("stats")["tracking_total_keys"])
+    """How many single names, and how many prefixes, Redis tracks."""
+    stats = redis.info("stats")
+    return int(stats["tracking_total_keys"]), int(stats["tracking_total_prefixes"])
+
+
+def proxy_for(start, backend, *flags):
+    """A client of a new proxy, with one thread, that caches plain reads of all keys."""
+    return start(start(Larder("--threads", 1, "--cache-prefix", "*", *flags, backend=backend)).client())

@@ -1,28 +1,17 @@
-"""Keys that gain nothing from a copy cost what forwarding does, and Redis tracks only so many names."""
+"""Keys that gain nothing from a copy cost what forwarding does, and tracking costs Redis little, for good."""
+
+import itertools
 
 import pytest
 
-from near.reads import fills, heat, is_near_hit, lookups, tracked
+from near.reads import fills, heat, is_near_hit, lookups, proxy_for, tracked
 from support.larder import Larder
 from support.redis_server import Redis
 from support.waiting import wait_until
 
 
-def proxy_for(start, redis, *flags):
-    return start(start(Larder("--threads", 1, "--cache-prefix", "k", *flags, backend=redis)).client())
-
-
-def read_often(client, keys):
-    """Reads each key until larder has decided about all of them."""
-
-    def decided():
-        info = client.info("larder")
-        return int(info["near_cache_fills"]) + int(info["near_cache_turned_away"])
-
-    before = decided()
-    for first in range(0, len(keys), 100):
-        client.pipeline(*[["GET", key] for key in keys[first : first + 100] for _ in range(2)])
-    wait_until(lambda: decided() >= before + len(keys) * 0.9, "each key has been taken or turned away")
+def heat_all(client, keys):
+    return heat(client, lambda: client.pipeline(*[["GET", key] for key in keys]), hits=len(keys))
 
 
 def store(redis, keys):
@@ -35,9 +24,7 @@ def test_keys_that_are_read_once_are_only_forwarded(start):
     a = proxy_for(start, redis)
     keys = store(redis, [f"k{n}" for n in range(2000)])
     assert set(a.pipeline(*[["GET", key] for key in keys])) == {"v"}
-    # Two keys may share a fingerprint.
-    assert lookups(redis) < 2020
-    assert tracked(redis) < 5
+    assert [lookups(redis), tracked(redis), redis("DBSIZE")] == [2000, (0, 0), 2000]
 
 
 @pytest.mark.parametrize("writer", ["same proxy", "direct"])
@@ -52,37 +39,94 @@ def test_a_key_that_keeps_changing_is_seldom_copied_until_it_stops(start, writer
     assert heat(a, lambda: a("GET", "k")) == "299"
 
 
-def test_the_budget_holds_for_several_proxies_and_their_restarts(start):
-    redis = start(Redis())
-    for run in range(4):
-        keys = store(redis, [f"k{run}:{n}" for n in range(400)])
-        a = proxy_for(start, redis, "--near-cache-max-tracked", 500)
-        read_often(a, keys)
-        assert tracked(redis) <= 520
-    assert 450 < int(a.info("larder")["near_cache_tracked_names"]) <= tracked(redis)
-
-
-def test_the_budget_follows_a_small_maxmemory(start):
+def test_popular_keys_get_copies_after_crawls_and_deploys_which_leave_nothing_tracked(start):
     redis = start(Redis("maxmemory 4000000"))
-    read_often(proxy_for(start, redis), store(redis, [f"k{n}" for n in range(2000)]))
-    assert 300 < tracked(redis) <= 430
+    popular = store(redis, [f"k:popular:{n}" for n in range(50)])
+    for deploy in range(4):
+        crawled = store(redis, [f"k:{deploy}:{n}" for n in range(500)])
+        with Larder("--threads", 1, "--cache-prefix", "k", backend=redis) as larder, larder.client() as a:
+            a.pipeline(*[["GET", name] for key in crawled for name in (key, f"{key}:absent") * 2])
+            assert heat_all(a, popular) == ["v"] * 50
+            assert [tracked(redis), larder.info()["near_cache_tracked_prefixes"]] == [(0, 1), "1"]
+        wait_until(lambda: tracked(redis) == (0, 0), "tracking has ended with the proxy")
 
 
-def test_absent_keys_leave_the_budget_to_those_that_exist(start):
+def test_any_number_of_namespaces_and_proxies_take_few_prefixes(start):
     redis = start(Redis())
-    a = proxy_for(start, redis, "--near-cache-max-tracked", 500)
-    read_often(a, [f"k-absent{n}" for n in range(2000)])
-    assert tracked(redis) <= 60
-    a("SET", "k", "v")
-    assert heat(a, lambda: a("GET", "k")) == "v"
+    names = ("".join(letters) + ":1" for letters in itertools.product("abcdefghij", repeat=2))
+    for count in (10, 10, 10, 10, 40):
+        keys = store(redis, list(itertools.islice(names, count)))
+        assert heat_all(proxy_for(start, redis), keys) == ["v"] * count
+    assert tracked(redis)[1] <= 33
 
 
-def test_a_server_that_will_not_give_its_count_is_made_to_track_little(start):
-    redis = start(Redis("user default on nopass ~* &* +@all -info", "user admin on >pw ~* &* +@all"))
-    a = proxy_for(start, redis, "--near-cache-max-tracked", 100)
-    assert a("AUTH", "admin", "pw") == "OK"
-    read_often(a, store(redis, [f"k{n}" for n in range(500)]))
-    assert 50 < int(a.info("stats")["tracking_total_keys"]) <= 100
+def test_writes_to_other_namespaces_are_not_reported(start):
+    redis = start(Redis())
+    a = proxy_for(start, redis)
+    heat_all(a, store(redis, ["user:1"]))
+    before = int(redis.info("stats")["total_net_output_bytes"])
+    store(redis, [f"job:{n:0100}" for n in range(3000)])
+    assert is_near_hit(a, lambda: a("GET", "user:1"))
+    assert int(redis.info("stats")["total_net_output_bytes"]) - before < 30_000
+
+
+def test_a_namespace_with_more_writes_than_hits_is_given_up_but_for_its_quiet_parts(start):
+    redis = start(Redis())
+    a = proxy_for(start, redis)
+    heat_all(a, store(redis, ["app:user:1"]))
+
+    def survives_many_writes():
+        heat_all(a, ["app:user:1"])
+        store(redis, [f"app:job:{n}" for n in range(3000)])
+        return is_near_hit(a, lambda: a("GET", "app:user:1"))
+
+    wait_until(survives_many_writes, "only the users are tracked")
+    assert int(a.info("larder")["near_cache_prefixes_dropped"]) > 0
+    redis("SET", "app:user:1", "new")
+    assert a("GET", "app:user:1") == "new"
+
+
+def test_a_namespace_gets_copies_again_after_a_bulk_load(start):
+    redis = start(Redis())
+    a = proxy_for(start, redis)
+    heat_all(a, store(redis, ["k1"]))
+    store(redis, [f"k{n}" for n in range(3000)])
+    wait_until(lambda: a.info("larder")["near_cache_prefixes_dropped"] == "1", "the prefix is given up")
+    assert heat_all(a, ["k1"]) == ["v"]
+
+
+def test_redis_bounds_the_notices_that_wait_for_a_frozen_proxy(start):
+    redis = start(Redis("client-output-buffer-limit pubsub 1mb 0 0"))
+    larder = start(Larder("--cache-prefix", "k", backend=redis))
+    a = start(larder.client())
+    heat_all(a, store(redis, ["k1"]))
+    larder.pause()
+
+    def is_cut_off():
+        store(redis, [f"k{n:01000}" for n in range(500)])
+        return tracked(redis) == (0, 0)
+
+    wait_until(is_cut_off, "Redis hangs up")
+    redis("SET", "k1", "new")
+    larder.resume()
+    assert a("GET", "k1") == "new"
+
+
+@pytest.mark.parametrize("rights", ["+@all", "+@all -touch"])
+def test_eviction_sees_hits_as_reads(start, rights):
+    # Without a logarithm, the counter is a plain count of reads, from 5.
+    lfu = ["maxmemory-policy allkeys-lfu", "lfu-log-factor 0", "lfu-decay-time 0"]
+    redis = start(Redis(*lfu, f"user default on nopass ~* &* {rights}"))
+    a = proxy_for(start, redis)
+    heat_all(a, store(redis, ["k1", "k2"]))
+    before = redis("OBJECT", "FREQ", "k1")
+
+    def has_risen():
+        a.pipeline(*[["GET", "k1"]] * 100)
+        return redis("OBJECT", "FREQ", "k1") > before + 40
+
+    wait_until(has_risen, "the popular key's counter rises", timeout=6)
+    assert redis("OBJECT", "FREQ", "k2") < before + 10
 
 
 def test_a_server_that_puts_notices_inside_replies_is_not_asked_to_track(start):
@@ -90,7 +134,6 @@ def test_a_server_that_puts_notices_inside_replies_is_not_asked_to_track(start):
     larder = start(Larder(backend=redis))
     a = start(larder.client())
     a("MTSET", "k", "v", 1)
-    assert [a("MTGET", "k", 0) for _ in range(5)] == ["v"] * 5
-    larder.wait_for_log("inside a reply")
+    wait_until(lambda: a("MTGET", "k", 0) == "v" and "inside a reply" in larder.log, "larder says why")
     assert not is_near_hit(a, lambda: a("MTGET", "k", 0))
-    assert tracked(redis) == 0
+    assert tracked(redis) == (0, 0)

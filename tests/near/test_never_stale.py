@@ -55,7 +55,8 @@ def test_a_new_mtime_for_the_same_value_is_seen(near):
     assert heat(a, lambda: a("MTGET", "k", 1, "WITHMTIME")) == ["unchanged", None, "1"]
     b("MTSET", "k", "v", 2)
     assert a("MTGET", "k", 1, "WITHMTIME") == ["modified", "v", "2"]
-    near.direct("DEL", *near.stored_keys("larder:*n:k"))
+    assert heat(a, lambda: a("MTGET", "k", 2, "WITHMTIME")) == ["unchanged", None, "2"]
+    b("MEMOSET", "k", "*", "v")
     assert a("MTGET", "k", 2, "WITHMTIME") == ["modified", "v", None]
 
 

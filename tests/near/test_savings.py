@@ -10,24 +10,23 @@ from support.waiting import wait_until
 
 
 @every_reader
-def test_a_hot_read_costs_redis_only_a_ping(near, read):
+def test_a_hot_read_costs_redis_one_small_command(near, read):
     a = near.connect()
     a("SET", "k", "v")
     heat(a, lambda: read(a))
     near.direct("CONFIG", "RESETSTAT")
-    assert [read(a) for _ in range(20)] == ["v"] * 20
-    counts = near.backend.command_counts()
-    assert counts["ping"] == 20
-    assert not {"get", "mget", "eval", "evalsha"} & set(counts)
+    assert [read(a) for _ in range(100)] == ["v"] * 100
+    assert 100 <= sum(near.backend.command_counts().values()) < 150
+    assert lookups(near.backend) < 50
 
 
-def test_one_ping_serves_a_whole_pipeline(near):
+def test_one_round_trip_serves_a_whole_pipeline(near):
     a = near.connect()
     a("SET", "k", "v")
     heat(a, lambda: a("MTGET", "k", 0))
     near.direct("CONFIG", "RESETSTAT")
     assert a.pipeline(*[["MTGET", "k", 0], ["MEMOGET", "k"]] * 8) == ["v", ["hit", "v", None]] * 8
-    assert near.backend.command_counts()["ping"] == 1
+    assert near.backend.command_counts()["setrange"] == 1
 
 
 @pytest.mark.parametrize("options", [[], ["TAG", "t"]], ids=["string", "entry"])
@@ -99,7 +98,7 @@ def test_relaxed_hits_need_no_round_trip_until_the_heartbeat_is_a_second_late(st
     heat(a, lambda: a("MTGET", "k", 0))
     redis("CONFIG", "RESETSTAT")
     assert [a("MTGET", "k", 0) for _ in range(200)] == ["old"] * 200
-    assert redis.command_counts().get("ping", 0) < 100
+    assert redis.command_counts().get("setrange", 0) < 100
 
     relay.hold()
     redis("SET", "k", "new")
@@ -137,7 +136,7 @@ def test_without_tracking_reads_still_work_and_the_log_says_so_once(start, read)
     for number in range(4):
         redis("SET", "k", number)
         client = start(larder.client())
-        assert [read(client) for _ in range(3)] == [str(number)] * 3
+        assert [read(client) for _ in range(100)] == [str(number)] * 100
         larder.wait_for_log("without the near cache")
     assert larder.log.count("without the near cache") == 1
 

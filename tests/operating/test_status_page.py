@@ -79,7 +79,7 @@ def test_the_page_shows_whether_the_near_cache_pays(start, browser, visit):
     for row in ("Hits", "Keys read into it", "Replies held"):
         shows(browser, "#near-cache tr", row, "1")
     shows(browser, "#near-cache tr", "Keys turned away", "0")
-    shows(browser, "#near-cache tr", "Names that Redis tracks")
+    shows(browser, "#near-cache tr", "Prefixes that Redis tracks")
 
 
 def test_keys_are_shown_as_text_whatever_bytes_they_hold(start, browser, visit):

@@ -123,7 +123,7 @@ function showNearCache({ near_cache, counting, totals }) {
     ["Keys turned away", totals.near_cache_turned_away],
     ["Replies held for a window", totals.near_cache_held_replies],
   ];
-  const rows = [...(counting ? counted : []), ["Names that Redis tracks now", totals.near_cache_tracked_names]];
+  const rows = [...(counting ? counted : []), ["Prefixes that Redis tracks", totals.near_cache_tracked_prefixes]];
   const note = counting ? "Since the start. It pays when hits far outnumber the keys read into it." : "";
   showTable("near-cache", rows.map(([what, number]) => [what, count(number)]), note);
 }
@@ -152,11 +152,13 @@ function showWarmJobs({ warm_jobs }) {
   showTable("warm-jobs", rows, rows.length > 0 ? "" : "None are configured.");
 }
 
-function showTopology({ backend, topology, nodes, totals }) {
+function showTopology({ backend, topology, nodes, totals, ledger_reach_seconds }) {
   const rows = nodes.map(({ address, slots }) => [code(address), topology === "cluster" ? String(slots) : ""]);
   setText(byId("topology").querySelector("th:last-child"), topology === "cluster" ? "Slots" : "");
   const remote = [backend, topology, plural(totals.backend_connections, "connection")].join(" · ");
-  showTable("topology", rows, topology === "embedded" ? "The embedded store, inside this process." : remote);
+  const where = topology === "embedded" ? "The embedded store, inside this process" : remote;
+  const reach = ledger_reach_seconds === null ? [] : [`invalidations are on record for ${age(ledger_reach_seconds)}`];
+  showTable("topology", rows, [where, ...reach].join(" · "));
 }
 
 function show(status) {

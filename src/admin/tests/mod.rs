@@ -29,6 +29,10 @@ impl Inspect for Backend {
         }
     }
 
+    fn ledger_reach(&self) -> BoxFuture<'_, Option<Duration>> {
+        ready(None).boxed()
+    }
+
     fn overview(&self) -> Overview {
         let lease = |waiters| Lease { key: b"held\xff".into(), length: 5, database: 0, remaining: None, waiters };
         let job =
