@@ -30,7 +30,6 @@ ttl = "1ms"
 stale = "1h"
 url = "ORIGIN/ignore/{name}"
 cache-control = "ignore"
-last-modified = "ignore"
 
 [[keys]]
 match = "dated:{name}"
@@ -83,6 +82,23 @@ def test_max_age_sets_the_life_of_buckets(fleet, origin, a):
     assert a("BUCKETGET", "obey", 0, 10, "10s") == cached()
     [bucket] = fleet.stored_keys("larder:*b:obey:*")
     assert 440 < a("TTL", bucket) <= 500
+
+
+@pytest.mark.parametrize("word", ["no-store", "private"])
+@pytest.mark.only_on("embedded", "redis")
+def test_by_default_what_is_no_store_or_private_is_not_kept(fleet, origin, a, word):
+    origin.answer = Response([], headers={"Cache-Control": word})
+    assert [a("MEMOGET", "unset:k"), a("BUCKETGET", "live", 0, 10, "10s")] == [hit("[]"), cached()]
+    assert [a("EXISTS", "unset:k"), fleet.stored_keys("larder:*b:live:*")] == [0, []]
+
+
+@pytest.mark.only_on("embedded", "redis")
+def test_an_answer_from_a_cache_closes_only_the_buckets_that_had_settled_when_it_was_made(fleet, origin, a):
+    end = int(time.time()) // 3600 * 3600 - 3600
+    origin.answer = Response([], headers={"Age": int(time.time()) - end + 1800})
+    assert a("BUCKETGET", "obey", end - 7200, end, "1h") == cached()
+    unsettled, settled = sorted(a("TTL", bucket) for bucket in fleet.stored_keys("larder:*b:obey:*"))
+    assert 0 < unsettled <= 600 and settled > 29 * 86400
 
 
 @pytest.mark.only_on("embedded")

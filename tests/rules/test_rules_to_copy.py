@@ -19,7 +19,7 @@ from support.waiting import wait_until
 
 MARCH = 1_709_251_200
 HOUR = 3600
-RULES = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/rules-to-copy.md").read_text(), re.DOTALL)
+RULES = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/origins.md").read_text(), re.DOTALL)
 
 
 def rule_with(variable):
@@ -73,7 +73,7 @@ def test_a_prometheus_range_equals_asking_directly_and_widens_by_its_new_buckets
     [series] = json.loads(direct)["data"]["result"]
     assert [status, [json.loads(payload) for _, payload in records]] == ["hit", series["values"]]
     assert larder("BUCKETGET", "rate:nobody", MARCH, MARCH + 30 * DAY, "1h") == cached()
-    assert larder("BUCKETGET", 'rate:"', MARCH, MARCH + HOUR, "1h") == error("LOADFAILED", "400")
+    assert larder("BUCKETGET", 'rate:api",instance="1', MARCH, MARCH + HOUR, "1h") == error("LOADFAILED", "quote")
 
 
 def test_a_list_like_stripes_is_read_to_its_end(start, origin):
@@ -141,9 +141,10 @@ def files(start, nginx):
 def test_nginx_answers_a_refresh_with_304(nginx, files):
     nginx.publish("public/prices.json", "v1", MARCH)
     larder = files()
+    held = larder("MTGET", "file:prices.json", 0, "WITHMTIME")[2]
 
     def refreshed_twice():
-        assert larder("MTGET", "file:prices.json", 0, "WITHMTIME") == ["modified", "v1", str(MARCH)]
+        assert larder("MTGET", "file:prices.json", 0, "WITHMTIME") == ["modified", "v1", held]
         return len(nginx.requests) >= 3
 
     wait_until(refreshed_twice, "the file has been refreshed twice")

@@ -1,13 +1,18 @@
 //! The body of a `POST`, filled so that a name stays one piece of text.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::fmt;
 
 use percent_encoding::percent_encode;
 use serde::de::IgnoredAny;
 
+use super::quotes::Quotes;
 use super::template::Template;
 use crate::config::{Environment, variables};
+
+/// Holds a variable's place while the template is read, since its value may have braces and quotes.
+const VARIABLE: char = '\0';
 
 /// What the rule's `Content-Type` says that the body is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +30,24 @@ impl Format {
             _ => Self::Other,
         }
     }
+
+    /// For a value that follows this text.
+    fn escape_after(self, before: &str) -> Escape {
+        match self {
+            Self::Json if !ends_in_string(before) => Escape::JsonValue,
+            Self::Form => Escape::Percent,
+            _ => Escape::JsonText,
+        }
+    }
+
+    fn quotes(self, before: &str, after: &str) -> Quotes {
+        match self {
+            Self::Json if ends_in_string(before) => Quotes::in_json_string(before, after),
+            Self::Json => Quotes::default(),
+            Self::Form => Quotes::in_parameter(before, after),
+            Self::Other => Quotes::around(before.as_bytes(), after.as_bytes()),
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -36,33 +59,26 @@ enum Escape {
     Percent,
 }
 
-pub(super) struct BodyTemplate(Template<(usize, Escape)>);
+pub(super) struct BodyTemplate(Template<Hole>);
+
+struct Hole {
+    /// Among the names.
+    place: usize,
+    escape: Escape,
+    quotes: Quotes,
+}
 
 impl BodyTemplate {
     /// Errors do not repeat the body, which may hold a token.
     pub fn parse(text: &str, names: &[&str], format: Format, environment: &Environment) -> Result<Self, String> {
-        // People paste JSON as it is, so its braces need not be doubled.
-        let template = Template::parse(text).unwrap_or_else(|_| Template::parse_with_bare_braces(text));
-        let mut body = Template { head: template.head, holes: Vec::new() };
-        let mut in_string = ends_in_string(false, &body.head);
-        for (name, literal) in template.holes {
-            let escape = match format {
-                Format::Json if !in_string => Escape::JsonValue,
-                Format::Form => Escape::Percent,
-                _ => Escape::JsonText,
-            };
-            in_string = ends_in_string(in_string, &literal);
-            let before = body.last_literal();
-            if before.ends_with('$') && !names.contains(&name.as_str()) {
-                before.pop();
-                before.push_str(&escape.apply(variables::value(&name, environment)?.trim().as_bytes())?);
-                before.push_str(&literal);
-            } else {
-                let hint = |problem| format!("{problem}. For literal braces around a word, write {{ {name} }}");
-                body.holes.push(((super::template::place_of(&name, names).map_err(hint)?, escape), literal));
-            }
-        }
-        let body = Self(body);
+        let template = with_variables(text, names, format, environment)?;
+        let holes = template.holes.iter().zip(template.sides()).map(|((name, literal), (before, after))| {
+            let hint = |problem| format!("{problem}. For literal braces around a word, write {{ {name} }}");
+            let place = super::template::place_of(name, names).map_err(hint)?;
+            let hole = Hole { place, escape: format.escape_after(&before), quotes: format.quotes(&before, &after) };
+            Ok((hole, literal.clone()))
+        });
+        let body = Self(Template { holes: holes.collect::<Result<_, String>>()?, head: template.head.clone() });
         if format == Format::Json {
             check_json(&body.fill(&vec!["1"; names.len()])?)?;
         }
@@ -71,18 +87,48 @@ impl BodyTemplate {
 
     /// The place among the names of each one that is used.
     pub fn uses(&self) -> impl Iterator<Item = usize> {
-        self.0.holes.iter().map(|((index, _), _)| *index)
+        self.0.holes.iter().map(|(hole, _)| hole.place)
     }
 
     /// `values` has one for each name.
     pub fn fill(&self, values: &[impl AsRef<[u8]>]) -> Result<String, String> {
         let mut filled = self.0.head.clone();
-        for ((index, escape), literal) in &self.0.holes {
-            filled += &escape.apply(values[*index].as_ref())?;
+        for (hole, literal) in &self.0.holes {
+            let value = values[hole.place].as_ref();
+            hole.quotes.check(value)?;
+            filled += &hole.escape.apply(value)?;
             filled += literal;
         }
         Ok(filled)
     }
+}
+
+/// The template, with each variable's value escaped as a name in its place would be.
+fn with_variables(
+    text: &str,
+    names: &[&str],
+    format: Format,
+    environment: &Environment,
+) -> Result<Template<String>, String> {
+    if text.contains(VARIABLE) {
+        return Err("the body holds a zero byte".to_owned());
+    }
+    let values = RefCell::new(Vec::new());
+    let text = variables::expand(text, names, environment, |value, before, _| {
+        values.borrow_mut().push(format.escape_after(before).apply(value.trim().as_bytes()).map(Cow::into_owned));
+        VARIABLE.into()
+    })?;
+    // People paste JSON as it is, so its braces need not be doubled.
+    let mut template = Template::parse(&text).unwrap_or_else(|_| Template::parse_with_bare_braces(&text));
+    let mut values = values.into_inner().into_iter();
+    for literal in [&mut template.head].into_iter().chain(template.holes.iter_mut().map(|(_, literal)| literal)) {
+        while let Some((before, after)) = literal.split_once(VARIABLE)
+            && let Some(value) = values.next()
+        {
+            *literal = [before, &value?, after].concat();
+        }
+    }
+    Ok(template)
 }
 
 impl Escape {
@@ -100,7 +146,8 @@ impl Escape {
 }
 
 /// Whether JSON is inside a string after `text`.
-fn ends_in_string(mut in_string: bool, text: &str) -> bool {
+fn ends_in_string(text: &str) -> bool {
+    let mut in_string = false;
     let mut escaped = false;
     for byte in text.bytes() {
         in_string ^= byte == b'"' && !escaped;

@@ -64,6 +64,8 @@ pub enum Check {
     MorePages,
     ErrorMarkers,
     TimeUnit,
+    Totals,
+    Warnings,
 }
 
 impl TimeUnit {
@@ -89,10 +91,10 @@ impl Paging {
 }
 
 impl Check {
-    const ALL: [Self; 3] = [Self::MorePages, Self::ErrorMarkers, Self::TimeUnit];
+    const ALL: [Self; 5] = [Self::MorePages, Self::ErrorMarkers, Self::TimeUnit, Self::Totals, Self::Warnings];
 
     pub fn name(self) -> &'static str {
-        ["more-pages", "error-markers", "time-unit"][self as usize]
+        ["more-pages", "error-markers", "time-unit", "totals", "warnings"][self as usize]
     }
 }
 

@@ -8,6 +8,7 @@ mod layout;
 mod namespace;
 mod origin;
 mod pattern;
+mod quotes;
 mod range_names;
 mod series;
 mod source;

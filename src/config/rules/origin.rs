@@ -13,6 +13,7 @@ use url::Url;
 use super::body_template::{BodyTemplate, Format};
 use super::namespace::Section;
 use super::range_names;
+use super::template::Template;
 use super::url_template::UrlTemplate;
 use crate::config::document::{Entry, Table, Value};
 use crate::config::given::Given;
@@ -69,7 +70,8 @@ impl Origin {
             let range_names = if section == Section::Series { range_names::NAMES.as_slice() } else { &[] };
             let names: Vec<_> = captures.iter().map(String::as_str).chain(range_names.iter().copied()).collect();
             let url = UrlTemplate::parse(&given_url.text, &names, environment).map_err(|why| given_url.error(why))?;
-            let mut headers = table.entry("headers").map_or(Ok(Vec::new()), |entry| headers(entry, environment))?;
+            let mut headers =
+                table.entry("headers").map_or(Ok(Vec::new()), |entry| headers(entry, &names, environment))?;
             let body = table.optional("body", |body| {
                 let format = Format::of(content_type(&mut headers).expose());
                 BodyTemplate::parse(&body.text, &names, format, environment).map_err(|why| body.error(why))
@@ -155,7 +157,7 @@ fn content_type(headers: &mut Vec<(String, Secret)>) -> &Secret {
     &headers[position].1
 }
 
-fn headers(entry: &Entry, environment: &Environment) -> Result<Vec<(String, Secret)>> {
+fn headers(entry: &Entry, names: &[&str], environment: &Environment) -> Result<Vec<(String, Secret)>> {
     let Value::Table(table) = &entry.value else {
         return Err(entry.error(r#"write a table, as in { Authorization = "Bearer ${TOKEN}" }"#));
     };
@@ -164,6 +166,12 @@ fn headers(entry: &Entry, environment: &Environment) -> Result<Vec<(String, Secr
             return Err(entry.error("a header's name holds a space, a colon or another character that HTTP forbids"));
         }
         let given = header.scalar()?;
+        if has_placeholder(&given.text, names) {
+            return Err(given.error(
+                "a header is the same for every name, so a {name} belongs in the URL; \
+                 for an environment variable, write ${NAME}",
+            ));
+        }
         let value = variables::in_header(&given.text, environment).map_err(|problem| given.error(problem))?;
         if HeaderValue::from_bytes(&value).is_err() {
             return Err(given.error("the header's value holds a line break or another control character"));
@@ -171,4 +179,12 @@ fn headers(entry: &Entry, environment: &Environment) -> Result<Vec<(String, Secr
         Ok((header.key.clone(), Secret::new(value)))
     });
     headers.collect()
+}
+
+/// One of the rule's `names` in braces, or any word in braces that is no variable. A GUID's dashes make it no word.
+fn has_placeholder(text: &str, names: &[&str]) -> bool {
+    let template = Template::parse_with_bare_braces(text);
+    let mut holes = template.holes.iter().zip(template.sides());
+    holes
+        .any(|((name, _), (before, _))| names.contains(&name.as_str()) || !before.ends_with('$') && !name.contains('-'))
 }

@@ -14,6 +14,13 @@ impl<Hole> Template<Hole> {
     pub fn last_literal(&mut self) -> &mut String {
         self.holes.last_mut().map_or(&mut self.head, |(_, literal)| literal)
     }
+
+    /// For each hole, all the literal text before it and after it.
+    pub fn sides(&self) -> impl Iterator<Item = (String, String)> {
+        let literals: Vec<_> =
+            [&*self.head].into_iter().chain(self.holes.iter().map(|(_, literal)| &**literal)).collect();
+        (1..literals.len()).map(move |place| (literals[..place].concat(), literals[place..].concat()))
+    }
 }
 
 impl Template<String> {

@@ -5,37 +5,41 @@ use std::fmt;
 use percent_encoding::{percent_decode, percent_encode};
 use url::{Position, Url};
 
+use super::quotes::Quotes;
 use super::template::Template;
 use crate::config::{Environment, variables};
 
 /// Each proxy in front of a server may decode a path once more.
 const MOST_DECODINGS: usize = 3;
 
-pub(super) struct UrlTemplate(Template<usize>);
+pub(super) struct UrlTemplate {
+    template: Template<usize>,
+    /// For each hole.
+    quotes: Vec<Quotes>,
+}
 
 impl UrlTemplate {
     /// Errors do not repeat the URL, which may hold a password or a token.
     pub fn parse(text: &str, names: &[&str], environment: &Environment) -> Result<Self, String> {
         let template = Template::parse(&variables::in_url(text.trim(), names, environment)?)?;
         check_literals(&template)?;
-        Ok(Self(template.bind(names)?))
+        let quotes = template.sides().map(|(before, after)| Quotes::in_parameter(&before, &after)).collect();
+        Ok(Self { template: template.bind(names)?, quotes })
     }
 
     /// The place among the names of each one that is used.
     pub fn uses(&self) -> impl Iterator<Item = usize> {
-        self.0.holes.iter().map(|(index, _)| *index)
+        self.template.holes.iter().map(|(index, _)| *index)
     }
 
     /// `values` has one for each name.
     pub fn fill(&self, values: &[impl AsRef<[u8]>]) -> Result<Url, String> {
+        self.uses().zip(&self.quotes).try_for_each(|(index, quotes)| quotes.check(values[index].as_ref()))?;
         let encode = |value: &[u8]| percent_encode(value, variables::URL_TEXT).to_string();
-        let filled = self.0.fill(&values.iter().map(|value| encode(value.as_ref())).collect::<Vec<_>>());
+        let filled = self.template.fill(&values.iter().map(|value| encode(value.as_ref())).collect::<Vec<_>>());
         let filled = String::from_utf8_lossy(&filled);
-        // Checked before parsing, which would resolve them. What the rule itself spells in encoded form is meant.
-        let own = self.0.fill(&vec![""; values.len()]);
-        let own = String::from_utf8_lossy(&own);
-        let is_refused = |(segment, own)| if segment == own { is_dot_segment(own) } else { holds_dot_segment(segment) };
-        if segments(&filled).zip(segments(&own)).any(is_refused) {
+        // Checked before parsing, which would resolve them.
+        if segments(&filled).any(holds_dot_segment) {
             return Err("the URL would have a `.` or `..` segment once the server has decoded it".to_owned());
         }
         Url::parse(&filled).map_err(|error| format!("the URL is not valid: {error}"))
@@ -50,10 +54,6 @@ impl UrlTemplate {
 
 fn segments(url: &str) -> impl Iterator<Item = &str> {
     url.split('?').next().unwrap_or_default().split('/').skip(3)
-}
-
-fn is_dot_segment(segment: &str) -> bool {
-    matches!(&*percent_decode(segment.as_bytes()).decode_utf8_lossy(), "." | "..")
 }
 
 /// Encoding does not help: nginx decodes `..%2F` before it resolves the dots, and IIS `..%5C`. Tomcat reads `..;x`

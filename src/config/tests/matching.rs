@@ -189,11 +189,8 @@ fn dots_that_a_second_decoding_would_reveal_get_no_url() {
 }
 
 #[test]
-fn a_segment_without_a_name_may_hold_encoded_dots() {
-    let rules = file("[[keys]]\nmatch = '{a}'\nurl = 'http://h/x%2F..%2Fy/{a}'").settings().rules;
-    let path = |key| rules.key_rule(key).unwrap().namespace.request(key, None, None).map(|it| it.url.path().to_owned());
-    assert_eq!(path(b"k").unwrap(), "/x%2F..%2Fy/k");
-    assert!(path(b"../k").is_err());
+fn a_rule_cannot_spell_a_dot_segment_itself() {
+    file("[[keys]]\nmatch = '{a}'\nurl = 'http://h/x%2F..%2Fy/{a}'").fails_with("`..` segment");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Tests of `load`, with real files in a scratch folder.
 
 mod matching;
+mod origins;
 mod requests;
 mod rules;
 mod sources;

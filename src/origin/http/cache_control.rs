@@ -89,7 +89,7 @@ fn members(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
     for line in headers.get_all(name) {
         let line = String::from_utf8_lossy(line.as_bytes()).to_ascii_lowercase().replace(r"\\", "").replace("\\\"", "");
         // A quote that is never closed must not hide what follows it.
-        let is_balanced = line.matches('"').count() % 2 == 0;
+        let is_balanced = line.matches('"').count().is_multiple_of(2);
         let mut is_quoted = false;
         let separates = |character| {
             is_quoted ^= character == '"' && is_balanced;

@@ -11,9 +11,9 @@ use url::{Url, form_urlencoded};
 
 use super::body::Budget;
 use super::client::{Clients, within_origin};
-use super::records::{self, ContentType, Fit, Page, Window};
+use super::records::{self, ContentType, Fit, Page, Total, Window};
 use super::{FetchError, Freshness, compute, link};
-use crate::config::{Origin, OriginRequest, Paging, RecordLayout};
+use crate::config::{Check, Origin, OriginRequest, Paging, RecordLayout};
 use crate::units::{Time, format_duration};
 
 /// For one range.
@@ -46,6 +46,14 @@ impl Records {
 enum Pages {
     Whole(Records),
     MaybeCut,
+}
+
+/// One page, with what its headers add.
+struct Reply {
+    page: Page,
+    freshness: Vec<Freshness>,
+    total: Option<Total>,
+    next: Option<Url>,
 }
 
 pub(super) struct Pager<'a> {
@@ -86,15 +94,22 @@ impl Pager<'_> {
         let mut request = first.clone();
         let mut all = Records::default();
         let mut fit = Fit::default();
+        let mut received = 0;
+        // A later page's may count records that have come since, or only those that are left.
+        let mut first_total = None;
         loop {
             let number = visited.len();
             let read = self.read(&request, &first.url, &window).await;
-            let (mut page, freshness, next) = read.map_err(|error| error.on_page(number))?;
-            all.append(Records { records: std::mem::take(&mut page.records), is_doubtful: page.had_null, freshness });
+            let Reply { mut page, freshness, total, next } = read.map_err(|error| error.on_page(number))?;
+            let is_doubtful = page.had_null || page.continuation.has_warnings(self.layout);
+            all.append(Records { records: std::mem::take(&mut page.records), is_doubtful, freshness });
             fit = fit.and(page.fit);
+            received += page.count;
+            first_total = first_total.or(total);
             let Some(next) = next else {
                 fit.check(self.layout)?;
-                return self.judge_last(&page, number, all);
+                let doubt = page.continuation.doubt(self.layout, number, page.count).map(|doubt| doubt.on_page(number));
+                return self.judge_last(&page, doubt.or_else(|| first_total?.doubt(received)), all);
             };
             request.url = within_origin(&first.url, next, "next link")?;
             if !visited.insert(request.url.clone()) {
@@ -106,13 +121,7 @@ impl Pager<'_> {
         }
     }
 
-    /// A page, how long it may be kept, and where the next one is.
-    async fn read(
-        &mut self,
-        request: &OriginRequest,
-        first: &Url,
-        window: &Window,
-    ) -> Result<(Page, Vec<Freshness>, Option<Url>), FetchError> {
+    async fn read(&mut self, request: &OriginRequest, first: &Url, window: &Window) -> Result<Reply, FetchError> {
         self.requests += 1;
         if self.requests > MAX_REQUESTS {
             return Err(too_many(MAX_REQUESTS));
@@ -124,10 +133,16 @@ impl Pager<'_> {
         freshness.push(Freshness::of(response.headers(), SystemTime::now()));
         let here = response.url().clone();
         let linked = link::next(response.headers(), &here)?;
-        let page = self.parse(response, window).await?;
+        if self.layout.checks(Check::ErrorMarkers) {
+            records::refuse_partial(response.headers())?;
+        }
+        let in_headers = Total::in_headers(response.headers());
+        let mut page = self.parse(response, window).await?;
+        let total = page.continuation.take_total().into_iter().chain(in_headers).reduce(Total::larger);
+        let total = total.filter(|_| self.layout.checks(Check::Totals));
         let has_more = page.continuation.has_more(self.layout);
         let named = match (&self.layout.paging, &page.continuation.next) {
-            (Paging::LinkHeader, _) => return Ok((page, freshness, linked)),
+            (Paging::LinkHeader, _) => return Ok(Reply { page, freshness, total, next: linked }),
             (_, None) => None,
             (Paging::Cursor { parameter, .. }, Some(cursor)) => Some(with_parameter(first, parameter, cursor)),
             (Paging::Next { .. }, Some(next)) => Some(join(&here, next)?),
@@ -136,7 +151,7 @@ impl Pager<'_> {
         let stays = |next: &Url| (next.path(), next.query()) == (request.url.path(), request.url.query());
         let is_end = |next: &Url| !has_more.unwrap_or(page.count > 0 || !stays(next));
         let next = named.or(linked).filter(|next| !is_end(next));
-        Ok((page, freshness, next))
+        Ok(Reply { page, freshness, total, next })
     }
 
     async fn parse(&mut self, response: Response, window: &Window) -> Result<Page, FetchError> {
@@ -151,12 +166,11 @@ impl Pager<'_> {
         compute(body.len(), move || records::parse(&content.to_utf8(body)?, &content, &layout, &window)).await
     }
 
-    fn judge_last(&self, page: &Page, number: usize, all: Records) -> Result<Pages, FetchError> {
-        let doubt = page.continuation.doubt(self.layout, number, page.count);
+    fn judge_last(&self, page: &Page, doubt: Option<FetchError>, all: Records) -> Result<Pages, FetchError> {
         let is_full = |size| page.count >= size && page.continuation.more != Some(false);
         match (self.layout.page_size, doubt) {
             (Some(size), doubt) if is_full(size) || doubt.is_some() => Ok(Pages::MaybeCut),
-            (_, Some(doubt)) => Err(doubt.on_page(number)),
+            (_, Some(doubt)) => Err(doubt),
             _ => Ok(Pages::Whole(all)),
         }
     }
@@ -178,7 +192,7 @@ impl Pager<'_> {
         FetchError::new(format!(
             "the origin's response for the {length} from {} still reaches page-size ({size}) or says that there is \
              more, and the URL cannot name a smaller range; raise page-size and the origin's limit, use a finer unit \
-             such as {{start_ms}}, or set next or cursor",
+             such as {{start_ms}}, set next or cursor, or list a wrong guess in skip-checks",
             range.start.rfc3339()
         ))
     }

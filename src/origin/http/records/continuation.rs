@@ -4,6 +4,7 @@ use serde_json::value::RawValue;
 
 use super::how_to_skip;
 use super::markers::PageMarkers;
+use super::totals::Total;
 use crate::config::{Check, RecordLayout};
 use crate::origin::http::FetchError;
 use crate::origin::http::json::{self, Parent, Pointer};
@@ -44,6 +45,14 @@ impl Continuation {
     pub(super) fn is_trailer(line: &RawValue, layout: &RecordLayout) -> bool {
         let mut pointers = layout.paging.pointer().into_iter().chain(layout.more.as_deref());
         pointers.any(|pointer| Pointer::new(pointer).find(line).is_some())
+    }
+
+    pub fn take_total(&mut self) -> Option<Total> {
+        self.markers.total.take()
+    }
+
+    pub fn has_warnings(&self, layout: &RecordLayout) -> bool {
+        self.markers.has_warnings && layout.checks(Check::Warnings)
     }
 
     /// Whether there is another page, by the rule's flag or else by a usual one.

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use serde_json::value::RawValue;
 
 use super::how_to_skip;
+use super::totals::Total;
 use crate::config::Check;
 use crate::origin::http::FetchError;
 use crate::origin::http::json::{self, Key};
@@ -20,11 +21,34 @@ const NEXT: &str = "next nextpage nexturl nexturi nextlink nexthref nextcursor n
                     nextpageuri nextpagelink nextpagecursor nextpagekey nextoffset nextmarker nextkey nextrecordsurl \
                     odatanextlink continuation continuationtoken nextcontinuationtoken lastevaluatedkey";
 const PAGE_COUNT: &str = "totalpages pagecount lastpage numpages nbpages";
+/// How many records there are on all pages.
+const TOTAL: &str = "total count totalcount totalresults totalrecords totalitems totalelements totalentries totalrows \
+                     totalhits totalsize totalmatches totalrecordcount totalitemcount totalresultcount recordcount \
+                     resultcount itemcount recordsfiltered numresults numfound nbhits odatacount rowsbeforelimitatleast";
+/// Flags that are true if a part of the search failed or was not run.
+const PARTIAL: &str = "timedout partial ispartial partialresult partialresults partialresponse partialfailure \
+                       terminatedearly incomplete";
+/// Counts or lists of the parts that failed.
+const FAILED_PARTS: &str = "failures failedshards shardfailures partialerrors";
 /// Objects that group such members.
 const GROUPS: &str = "meta metadata responsemetadata pagination paging pager page pages pageinfo links cursor cursors \
                       info additionaldata";
 /// As in `/meta/pagination/links/next`.
 const MOST_GROUPS_DEEP: usize = 3;
+
+fn is_among(name: &str, names: &str) -> bool {
+    let letters = || name.bytes().filter(u8::is_ascii_alphabetic).map(|letter| letter.to_ascii_lowercase());
+    names.split(' ').any(|known| known.bytes().eq(letters()))
+}
+
+/// Whether the object has one of these members, and that is neither false nor blank.
+fn has_any(object: &RawValue, names: &str) -> bool {
+    let mut found = false;
+    json::for_each_member(object, |name, value| {
+        found |= is_among(name, names) && json::flag(value).unwrap_or(!json::is_blank(value))
+    });
+    found
+}
 
 /// The member's own text is left out of the error, since an API may echo the key that it was sent.
 pub struct ErrorMarker(String);
@@ -37,9 +61,13 @@ impl ErrorMarker {
             let is_marker = match name.as_str() {
                 "error" | "errors" => !json::is_blank(value),
                 "success" => json::flag(value) == Some(false),
-                "status" => json::text(value).eq_ignore_ascii_case("error"),
-                "timed_out" => json::flag(value) == Some(true),
-                _ => false,
+                "status" => is_among(&json::text(value), "error partial partialsuccess partialfailure"),
+                // Elasticsearch skips shards that cannot match, and clusters that it cannot reach.
+                "_shards" | "shards" => has_any(value, "failed failures"),
+                "_clusters" => has_any(value, "failed skipped partial"),
+                "responseheader" | "meta" | "metadata" => has_any(value, PARTIAL),
+                _ if is_among(&name, PARTIAL) => json::flag(value) == Some(true),
+                _ => is_among(&name, FAILED_PARTS) && !json::is_blank(value),
             };
             if is_marker && found.as_ref().is_none_or(Self::is_status) {
                 found = Some(Self(name));
@@ -59,7 +87,7 @@ impl ErrorMarker {
     }
 }
 
-/// What an envelope seems to say about further pages. Each text is a JSON pointer.
+/// What an envelope seems to say about records that it lacks. Each text is a JSON pointer.
 #[derive(Default)]
 pub struct PageMarkers {
     pub true_flag: Option<String>,
@@ -69,14 +97,15 @@ pub struct PageMarkers {
     /// A count of pages that is above one.
     pub page_count: Option<String>,
     pub cut_short: Option<String>,
+    pub total: Option<Total>,
+    pub has_warnings: bool,
 }
 
 impl PageMarkers {
     /// `path` leads to the object.
     pub fn gather(&mut self, object: &RawValue, path: &str, depth: usize) {
         json::for_each_member(object, |name, value| {
-            let letters: String = name.chars().filter(char::is_ascii_alphabetic).collect();
-            let among = |names: &str| names.split(' ').any(|known| known.eq_ignore_ascii_case(&letters));
+            let among = |names| is_among(name, names);
             let pointer = || json::pointer_to(path, name);
             if among(HAS_MORE) {
                 match json::flag(value) {
@@ -90,6 +119,13 @@ impl PageMarkers {
                 self.note_next(value, pointer());
             } else if among(PAGE_COUNT) && json::text(value).parse().is_ok_and(|pages: u64| pages > 1) {
                 self.page_count = Some(pointer());
+            } else if among(TOTAL) && !path.ends_with("/pages") {
+                // Elasticsearch's is `{"value": 5, "relation": "eq"}`.
+                let count = json::text(json::child(value, "value").unwrap_or(value)).parse();
+                let total = count.map(|count| Total { count, place: format!("at {:?}", pointer()) });
+                self.total = self.total.take().into_iter().chain(total).reduce(Total::larger);
+            } else if among("warning warnings") {
+                self.has_warnings |= !json::is_blank(value);
             } else if among(GROUPS) && depth < MOST_GROUPS_DEEP {
                 self.gather(value, &pointer(), depth + 1);
                 self.gather_links(value, &pointer());

@@ -9,6 +9,7 @@ mod markers;
 mod suggestions;
 mod text;
 mod times;
+mod totals;
 
 use std::ops::Range;
 
@@ -20,6 +21,7 @@ use self::markers::ErrorMarker;
 pub use self::text::ContentType;
 pub use self::times::Fit;
 use self::times::Times;
+pub use self::totals::{Total, refuse_partial};
 use super::FetchError;
 use super::json::{self, Pointer, Reached};
 use crate::config::{Check, RecordLayout};

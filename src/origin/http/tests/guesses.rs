@@ -58,12 +58,70 @@ async fn errors_around_the_records_are_refused() {
 }
 
 #[tokio::test]
+async fn a_reply_that_counts_more_records_than_it_has_is_refused() {
+    for (members, place) in [
+        (r#""total":2,"count":1"#, "/result/total"),
+        (r#""totalCount":"2","has_more":false"#, "/result/totalCount"),
+        (r#""total":{"value":2,"relation":"eq"}"#, "/result/total"),
+        (r#""meta":{"pagination":{"total_entries":2}}"#, "/result/meta/pagination/total_entries"),
+    ] {
+        let cause = format!("counts 2 records at {place:?}, but has 1");
+        is_refused(&beside_a_record(members), layout("/result/data", "/t"), Check::Totals, &cause).await;
+    }
+    is_refused(r#"{"total":2,"data":[]}"#, layout("/data", "/t"), Check::Totals, "but has 0").await;
+}
+
+#[tokio::test]
+async fn a_total_covers_all_pages_and_the_records_that_are_dropped() {
+    for (header, is_whole) in [
+        ("X-Total-Count: 3", true),
+        ("X-Total-Count: 4", false),
+        ("Content-Range: 0-1/4", false),
+        ("Content-Range: 0-1/*\nX-Total: 3", true),
+        ("Content-Range: bytes 0-8/9\nX-Total: 3", true),
+    ] {
+        let server = Server::start(move |target| match target {
+            "/2" => response("200\nX-Total-Count: 9", "[[500]]"),
+            _ => response(&format!("200\n{header}\nLink: </2>; rel=next"), "[[1],[2]]"),
+        });
+        let fetched = payloads_at(server.await.url(), &layout("", "/0")).await;
+        if is_whole {
+            assert_eq!(fetched.unwrap().len(), 2, "{header}");
+        } else {
+            fails(fetched, "header, but has 3");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_reply_of_which_a_part_failed_is_refused() {
+    for members in [
+        r#""_shards":{"total":5,"successful":4,"failed":1}"#,
+        r#""_clusters":{"total":2,"successful":1,"skipped":1}"#,
+        r#""timed_out":true"#,
+        r#""isPartial":true"#,
+        r#""responseHeader":{"partialResults":true}"#,
+        r#""failures":[{"reason":"hunter2"}]"#,
+    ] {
+        is_refused(&beside_a_record(members), layout("/result/data", "/t"), Check::ErrorMarkers, "reports an error")
+            .await;
+    }
+    let with_flag = async |flag| {
+        let url = Server::always(response(&format!("200\nX-Partial-Response: {flag}"), "[]")).await.url();
+        payloads_at(url, &layout("", "/0")).await
+    };
+    fails(with_flag("true").await, "x-partial-response header that it is partial");
+    assert_eq!(with_flag("False").await, Ok(vec![]));
+}
+
+#[tokio::test]
 async fn what_only_resembles_a_marker_is_cached() {
     for members in [
         r#""next":null,"nextCursor":"","next_cursor_str":"0","next_offset":-1,"links":{"next":{"href":null}}"#,
         r#""has_more":false,"next":"/later""#,
-        r#""total":9000,"total_pages":1,"cursor":"this-page","previous":"/1","last":"/9""#,
+        r#""total":1,"count":0,"total_count":9.5,"pages":{"total":1},"total_pages":1,"cursor":"this-page","previous":"/1","last":"/9""#,
         r#""error":{"code":0,"message":""},"errors":[],"success":true,"status":"ok""#,
+        r#""_shards":{"total":5,"skipped":4,"failed":0},"timed_out":false,"isPartial":false,"failures":[]"#,
         r#""query":{"next":"x","error":"y"}"#,
     ] {
         assert_eq!(count(&beside_a_record(members), &layout("/result/data", "/t")).await, Ok(1), "{members}");

@@ -1,5 +1,6 @@
 mod guesses;
 mod https;
+mod lifetimes;
 mod paging;
 mod records;
 mod server;

@@ -68,3 +68,23 @@ async fn an_origin_whose_replies_are_always_full_is_found_out_in_a_few_requests(
     fails(fetch(&server, 2, 0..365 * 86_400).await, "cannot name a smaller range");
     assert!(server.requests().len() < 30);
 }
+
+#[tokio::test]
+async fn a_range_in_local_dates_is_split_at_local_midnights() {
+    const MIDNIGHT: i64 = 1_709_218_800;
+    let server = Server::start(|target| match target {
+        "/2024-03-01/2024-03-02" => response("200", format!("[[{MIDNIGHT}]]")),
+        "/2024-03-02/2024-03-03" => response("200", format!("[[{}]]", MIDNIGHT + 86_400)),
+        _ => response("200", format!("[[{MIDNIGHT}],[{MIDNIGHT}]]")),
+    })
+    .await;
+    let url = format!("http://{}/{{start_date}}/{{end_date}}", server.address);
+    let rules =
+        rules(&format!("[[series]]\nmatch = 's'\nurl = '{url}'\ntime = '/0'\npage-size = 2\nzone = 'Asia/Tokyo'"));
+    let rule = rules.series_rule(b"s").unwrap();
+    let (origin, zone) = (rule.namespace.origin.as_ref().unwrap(), rule.zone.as_ref());
+    let request_for = |range: &Range<Time>| rule.namespace.request(b"s", Some(range), zone).map_err(FetchError::new);
+    let range = Time::from_seconds(MIDNIGHT)..Time::from_seconds(MIDNIGHT + 2 * 86_400);
+    let fetched = Fetcher::new(LIMIT).records(request_for, origin, &rule.layout, range, zone).await;
+    assert_eq!((fetched.unwrap().records.len(), server.requests().len()), (2, 3));
+}
