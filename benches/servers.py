@@ -51,7 +51,9 @@ class CountedServer(Server):
 
     def take_instructions(self) -> int:
         """Those of all its threads since the last call."""
-        subprocess.run(["vgdb", f"--pid={self.pid}", "dump"], capture_output=True, check=True)
+        subprocess.run(
+            ["vgdb", f"--vgdb-prefix={self.dumps}-pipe", f"--pid={self.pid}", "dump"], capture_output=True, check=True
+        )
         self.dumped += 1
         [total] = re.findall(r"^totals: (\d+)", Path(f"{self.dumps}.{self.dumped}").read_text(), re.MULTILINE)
         return int(total)
@@ -108,7 +110,9 @@ class Servers(ExitStack):
 
     def _start_counted(self, port: int, *command: object) -> CountedServer:
         dumps = self._directory / f"{port}.callgrind"
-        server = self._start(port, "valgrind", "--tool=callgrind", f"--callgrind-out-file={dumps}", *command)
+        # A killed valgrind leaves its pipes behind, so they go in the temporary folder too.
+        files = [f"--callgrind-out-file={dumps}", f"--vgdb-prefix={dumps}-pipe"]
+        server = self._start(port, "valgrind", "--tool=callgrind", *files, *command)
         return CountedServer(server.port, server.pid, server.seconds_to_start, dumps)
 
     def _file(self, name: str, text: str) -> Path:
