@@ -155,7 +155,8 @@ def test_nginx_answers_a_refresh_with_304(nginx, files):
 def test_a_file_that_is_rolled_back_reaches_a_client_that_holds_the_newer(nginx, files, stale):
     nginx.publish("public/prices.json", "bad", MARCH + DAY)
     larder = files(stale)
-    held = larder("MTGET", "file:prices.json", 0, "WITHMTIME")[2]
+    # A value that expires before its loader reads it back has no mtime.
+    held = wait_until(lambda: larder("MTGET", "file:prices.json", 0, "WITHMTIME")[2], "the file has an mtime")
     nginx.publish("public/prices.json", "good", MARCH)
     wait_until(lambda: larder("MTGET", "file:prices.json", held) == "good", "the older file is sent")
 
