@@ -38,6 +38,10 @@ pub async fn judge(
             began = backend.primaries.replacements();
         }
     }
+    backend.note_maxmemory(node, &server);
+    if server.role == Some(Role::Replica) {
+        backend.demotions.note(node);
+    }
     let no_longer = || Err(io::Error::other("it is no longer the primary"));
     match backend.topology().shape {
         Shape::Sentinel if server.role == Some(Role::Replica) => {

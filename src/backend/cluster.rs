@@ -81,7 +81,15 @@ impl Watcher<'_> {
     async fn try_the_name(&self, seed: &Node, turn: usize) -> Option<()> {
         let backend = self.backend;
         let opening = WatchConnection::open(backend, seed, Route::Searching(turn), command(&["CLUSTER", "SLOTS"]));
-        let (mut watch, answer) = opening.await.ok()?;
+        let Ok((mut watch, answer)) = opening.await else {
+            // Only a new connection shows whether the URL's user is still let in.
+            let primaries = backend.topology().primaries.clone();
+            let node = primaries.get(turn % primaries.len().max(1)).filter(|node| *node != seed)?;
+            return WatchConnection::open(backend, node, Route::Usual, command(&["CLUSTER", "SLOTS"]))
+                .await
+                .ok()
+                .map(drop);
+        };
         match View::read(&answer, seed) {
             None if !answer.is_error() => {
                 let server = ServerInfo::read(&Frame::default(), &answer);

@@ -6,7 +6,6 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
@@ -55,8 +54,8 @@ impl Connection {
                     match backend.tls.load_full() {
                         None => Box::new(stream),
                         Some(tls) => {
-                            let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
-                            let handshake = TlsConnector::from(tls).connect(name, stream).await;
+                            let (config, name) = tls.for_host(host).map_err(io::Error::other)?;
+                            let handshake = TlsConnector::from(config).connect(name, stream).await;
                             Box::new(handshake.map_err(|error| io::Error::other(format!("TLS: {error}")))?)
                         }
                     }

@@ -1,13 +1,13 @@
 //! Making a new connection act as a given user, and learning what the server is.
 
 use std::io;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::connection::{Connection, Route, auth_request, refusal_of_auth, timed_out};
+use super::connection::{Connection, Route, auth_request, timed_out};
+use super::keyring::home_refused;
 use super::primaries::Verdict;
 use super::server_info::ServerInfo;
-use super::{Backend, Lack, Node, admission, unavailable};
+use super::{Backend, Node, admission, continuity, unavailable};
 use crate::config::Credentials;
 use crate::resp::{Frame, Protocol, command};
 
@@ -39,7 +39,7 @@ pub struct Wanted<'a> {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Facts {
-    /// A fingerprint of the server's `run_id`, or else of its `master_replid`; 0 if it would not say.
+    /// A fingerprint of the server's `run_id`, or else of its `master_replid`; see `continuity` if it would not say.
     pub run: u64,
     /// Its replication offset when it was last promoted, or 0. This rises with each promotion.
     pub promotion: u64,
@@ -117,7 +117,7 @@ async fn reach_the_primary(backend: &Backend, node: &Node, wanted: Wanted<'_>) -
         let began = backend.primaries.replacements();
         let attempt = async {
             let mut connection = Connection::open(backend, node, route).await?;
-            let greeting = greet(backend, &mut connection, wanted).await?;
+            let greeting = greet(backend, node, &mut connection, wanted).await?;
             io::Result::Ok((connection, greeting))
         };
         // An attempt on a frozen server must not outlast its replacement.
@@ -125,13 +125,21 @@ async fn reach_the_primary(backend: &Backend, node: &Node, wanted: Wanted<'_>) -
             outcome = attempt => outcome?,
             () = backend.primaries.replaced(node, began) => continue,
         };
-        let (server, facts) = match greeting {
+        let (server, mut facts) = match greeting {
             Err(failure) => return Ok(Err(failure)),
             Ok(None) => return Ok(Ok(Greeted { connection, facts: Facts::default(), seen: began })),
             Ok(Some(greeting)) => greeting,
         };
         match admission::judge(backend, node, &mut connection, began, server).await? {
-            Verdict::Current(seen) | Verdict::Successor(seen) => return Ok(Ok(Greeted { connection, facts, seen })),
+            Verdict::Current(seen) | Verdict::Successor(seen) => {
+                if let Some(identity) = wanted.identity.filter(|_| facts.run == 0 && !facts.busy) {
+                    match continuity::examine_ledger(backend, node, &mut connection, identity.database).await? {
+                        Ok(run) => facts.run = run,
+                        Err(refusal) => return Ok(Err(Failure::Refused(refusal))),
+                    }
+                }
+                return Ok(Ok(Greeted { connection, facts, seen }));
+            }
             Verdict::Outdated => route = Route::Usual,
             Verdict::Replica => {
                 route = Route::LastKnown;
@@ -145,6 +153,7 @@ async fn reach_the_primary(backend: &Backend, node: &Node, wanted: Wanted<'_>) -
 /// None for a connection that does not sign in, and so learns nothing.
 async fn greet(
     backend: &Backend,
+    node: &Node,
     connection: &mut Connection,
     wanted: Wanted<'_>,
 ) -> io::Result<Result<Option<(ServerInfo, Facts)>, Failure>> {
@@ -166,6 +175,7 @@ async fn greet(
         ])
         .await?;
     let round_trip = asked.elapsed();
+    backend.keyring.note_home_attempt(node, &home_auth, if info.is_error_with("NOAUTH") { &info } else { &hello });
     if let Some(guest) = guest {
         // Since 7.2, Redis sends no reply to a failed AUTH that follows other requests in one write.
         let info_again = info.is_error().then(|| command(&["INFO"]));
@@ -182,12 +192,8 @@ async fn greet(
     }
 
     let locked_out = hello.is_error_with("NOAUTH") || info.is_error_with("NOAUTH");
-    if identity.credentials.is_none() {
-        backend.wants_password.store(locked_out, Ordering::Relaxed);
-    }
     if guest.is_none() && home_auth.is_error() {
-        let refusal = refusal_of_auth(&home_auth);
-        return Err(io::Error::other(format!("it refused the credentials in --backend: {refusal}")));
+        return Err(io::Error::other(home_refused(&home_auth)));
     } else if locked_out {
         return Ok(Err(Failure::Refused(Frame::from_error("NOAUTH Authentication required."))));
     } else if select.is_error_with("BUSY") {
@@ -206,9 +212,6 @@ async fn greet(
     }
 
     let server = ServerInfo::read(&info, &hello);
-    if server.run == 0 && !busy {
-        Lack::Run.warn_once();
-    }
     let client_id = hello.field("id").and_then(|id| id.integer()).unwrap_or(0);
     let facts =
         Facts { run: server.run, promotion: server.promotion, client_id, busy, version: server.version, round_trip };

@@ -1,18 +1,21 @@
 //! The credentials that larder's own connections sign in with.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::Node;
+use super::{Node, is_unavailable, refusal_of_auth, unavailable};
 use crate::config::{Credentials, PasswordFile, Secret};
+use crate::resp::Frame;
 
 const MOST_GUESTS: usize = 32;
 /// Each denial shows in the server's `ACL LOG`, so the question is not put again for this long.
 const DENIAL_MEMORY: Duration = Duration::from_secs(60);
+
+const HOME_REFUSED: &str = "it refused the credentials in --backend";
 
 /// A user, a server, and a request.
 type Denial = (Option<Vec<u8>>, Node, Bytes);
@@ -22,12 +25,17 @@ pub struct Keyring {
     home: Option<Credentials>,
     file: Option<Arc<PasswordFile>>,
     renewals: AtomicU64,
+    /// Whether `Memory::home_refusal` is set, which each new client asks.
+    is_home_refused: AtomicBool,
+    has_guests: AtomicBool,
     memory: Mutex<Memory>,
 }
 
 struct Memory {
     /// The URL user's password that the server last accepted.
     accepted: Option<Secret>,
+    /// Why the latest new connection could not act as the URL's user.
+    home_refusal: Option<Frame>,
     /// What clients signed in with, for when the URL's user may not watch the server. The likeliest come first.
     guests: VecDeque<Credentials>,
     denials: HashMap<Denial, Instant>,
@@ -36,8 +44,16 @@ struct Memory {
 impl Keyring {
     pub fn new(home: Option<Credentials>, file: Option<Arc<PasswordFile>>) -> Self {
         let accepted = home.as_ref().map(|home| home.password.clone());
-        let memory = Mutex::new(Memory { accepted, guests: VecDeque::new(), denials: HashMap::new() });
-        Self { home, file, renewals: AtomicU64::new(0), memory }
+        let memory =
+            Mutex::new(Memory { accepted, home_refusal: None, guests: VecDeque::new(), denials: HashMap::new() });
+        Self {
+            home,
+            file,
+            renewals: AtomicU64::new(0),
+            is_home_refused: false.into(),
+            has_guests: false.into(),
+            memory,
+        }
     }
 
     pub fn is_home(&self, credentials: Option<&Credentials>) -> bool {
@@ -60,6 +76,37 @@ impl Keyring {
         self.renewals.load(Ordering::Relaxed)
     }
 
+    pub fn is_home_refused(&self) -> bool {
+        self.is_home_refused.load(Ordering::Relaxed)
+    }
+
+    /// The error for a client that would act as the URL's user, while the server would refuse a new connection that.
+    pub fn home_refusal(&self) -> Option<Frame> {
+        self.memory().home_refusal.clone()
+    }
+
+    /// Takes a new connection's replies to the URL's `AUTH`, if it has one, and to a request behind it.
+    pub(super) fn note_home_attempt(&self, node: &Node, signed_in: &Frame, answer: &Frame) {
+        let refusal = if signed_in.is_error() {
+            Some(unavailable(node, home_refused(signed_in)))
+        } else {
+            answer.is_error_with("NOAUTH").then(|| Frame::from_error("NOAUTH Authentication required."))
+        };
+        let mut memory = self.memory();
+        self.is_home_refused.store(refusal.is_some(), Ordering::Relaxed);
+        memory.home_refusal = refusal;
+    }
+
+    /// Whether any client has signed in with credentials of its own.
+    pub fn has_guests(&self) -> bool {
+        self.has_guests.load(Ordering::Relaxed)
+    }
+
+    /// What clients have lately signed in with.
+    pub fn guests(&self) -> Vec<Credentials> {
+        self.memory().guests.iter().cloned().collect()
+    }
+
     pub fn note_accepted(&self, credentials: &Credentials) {
         let is_home = self.home().as_ref() == Some(credentials);
         let mut memory = self.memory();
@@ -72,6 +119,7 @@ impl Keyring {
             let place = memory.guests.len().min(1);
             memory.guests.insert(place, credentials.clone());
             memory.guests.truncate(MOST_GUESTS);
+            self.has_guests.store(true, Ordering::Relaxed);
         }
     }
 
@@ -98,7 +146,7 @@ impl Keyring {
 
     /// Those to watch the server with, in the order to try them. None is not signing in.
     pub(super) fn candidates(&self) -> Vec<Option<Credentials>> {
-        [self.home()].into_iter().chain(self.memory().guests.iter().cloned().map(Some)).collect()
+        [self.home()].into_iter().chain(self.guests().into_iter().map(Some)).collect()
     }
 
     /// The URL's user, or without one the client that is likeliest to have rights.
@@ -109,6 +157,17 @@ impl Keyring {
     fn memory(&self) -> MutexGuard<'_, Memory> {
         self.memory.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+pub(super) fn home_refused(reply: &Frame) -> String {
+    format!("{HOME_REFUSED}: {}", refusal_of_auth(reply))
+}
+
+/// Whether a request failed because its connection could not sign in.
+pub fn is_refusal_of_credentials(reply: &Frame) -> bool {
+    reply.is_error_with("NOAUTH")
+        || reply.is_error_with("WRONGPASS")
+        || is_unavailable(&reply.0) && reply.string().contains(HOME_REFUSED)
 }
 
 fn denial(credentials: Option<&Credentials>, node: &Node, request: &Bytes) -> Denial {

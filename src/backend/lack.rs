@@ -11,6 +11,7 @@ pub enum Lack {
     TimeInScripts,
     LongRequests,
     Run,
+    Info,
 }
 
 impl Lack {
@@ -40,9 +41,13 @@ impl fmt::Display for Lack {
                 "a request may have only 3,999 arguments, so a script over more keys than that, as for a long time \
                  range, cannot declare them all. Remedy: use wider buckets if the server refuses it"
             }
+            Self::Info => {
+                "INFO names no run_id or master_replid, so restarts are noticed by a script on each new connection, and \
+                 SCRIPT FLUSH reloads tagged entries as a restart does. Remedy: allow INFO"
+            }
             Self::Run => {
-                "INFO is refused, or has neither run_id nor master_replid, so a restart or failover of the back end \
-                 cannot be noticed, and may undo its last invalidations. Remedy: allow INFO, or DEL larder:tags after one"
+                "INFO names no run_id or master_replid, and a script without keys is refused, so a restart or failover \
+                 cannot be noticed, and may undo the last invalidations. Remedy: allow INFO, or DEL larder:tags after one"
             }
         })
     }

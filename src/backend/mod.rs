@@ -9,6 +9,7 @@ mod call;
 mod client_scripts;
 mod cluster;
 mod connection;
+mod continuity;
 mod doubt;
 mod driver;
 mod folding;
@@ -17,6 +18,7 @@ mod keyring;
 mod lack;
 pub mod layout;
 mod link;
+mod memory_limits;
 mod pacer;
 mod passwords;
 mod peer;
@@ -40,7 +42,7 @@ mod unknown_command;
 mod watch_connection;
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -51,6 +53,7 @@ pub use call::{Call, Code, Intent, Invocation, Ledger, LookTerms, Naming};
 pub use client_scripts::ClientScript;
 pub use connection::{Stream, auth_request, refusal_of_auth};
 pub use handshake::Identity;
+pub use keyring::is_refusal_of_credentials;
 pub use lack::Lack;
 pub use link::{Link, Listener};
 pub use pending_reply::{Expect, PendingReply};
@@ -77,7 +80,7 @@ const SHORTEST_SILENCE: Duration = Duration::from_secs(1);
 pub struct Backend {
     pub settings: config::Backend,
     pub timeout: Duration,
-    tls: ArcSwapOption<rustls::ClientConfig>,
+    tls: ArcSwapOption<config::BackendTls>,
     embedded: Option<Embedded>,
     topology: watch::Sender<Arc<Topology>>,
     /// Asks the watchers to look at the back end now.
@@ -94,8 +97,8 @@ pub struct Backend {
     pub keyring: keyring::Keyring,
     password_files: PasswordFiles,
     findings: abilities::Findings,
-    /// Whether the back end refused the last client that had not signed in.
-    wants_password: AtomicBool,
+    demotions: continuity::Demotions,
+    memory_limits: memory_limits::MemoryLimits,
 }
 
 impl Backend {
@@ -126,7 +129,8 @@ impl Backend {
             ),
             password_files: settings.password_files.clone(),
             findings: abilities::Findings::default(),
-            wants_password: AtomicBool::new(false),
+            demotions: continuity::Demotions::default(),
+            memory_limits: memory_limits::MemoryLimits::default(),
         }))
     }
 
@@ -176,11 +180,11 @@ impl Backend {
     }
 
     pub fn wants_password(&self) -> bool {
-        self.wants_password.load(Ordering::Relaxed)
+        self.settings.credentials.is_none() && self.keyring.is_home_refused()
     }
 
     /// Takes effect on the next connection. Whether TLS is used at all cannot change.
-    pub fn renew_tls(&self, tls: Option<Arc<rustls::ClientConfig>>) {
+    pub fn renew_tls(&self, tls: Option<Arc<config::BackendTls>>) {
         if tls.is_some() && self.tls.load().is_some() {
             self.tls.store(tls);
         }
@@ -262,6 +266,8 @@ impl Backend {
         self.topology.send_if_modified(|current| {
             let Some(next) = change(current).filter(|next| next != &**current) else { return false };
             self.distrust_copies();
+            let former = current.primaries.iter().filter(|node| !next.primaries.contains(node));
+            former.filter(|_| current.shape == next.shape).for_each(|node| self.demotions.note(node));
             *current = Arc::new(next);
             true
         });

@@ -31,6 +31,8 @@ pub struct ServerInfo {
     pub mode: Option<Mode>,
     /// The Redis release that it claims to match.
     pub version: (u16, u16, u16),
+    /// In bytes, and 0 for no limit.
+    pub maxmemory: Option<u64>,
 }
 
 impl ServerInfo {
@@ -62,6 +64,7 @@ impl ServerInfo {
             role,
             mode,
             version: version.as_deref().and_then(parse_version).unwrap_or_default(),
+            maxmemory: from_info("maxmemory").and_then(|bytes| bytes.parse().ok()),
         }
     }
 }

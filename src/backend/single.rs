@@ -1,17 +1,19 @@
 //! Watching a back end that has one primary, so that a proxy follows a failover even if its clients only read.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
 use super::connection::Route;
 use super::primaries::Verdict;
-use super::server_info::ServerInfo;
+use super::server_info::{Role, ServerInfo};
 use super::watch_connection::WatchConnection;
-use super::{Backend, Node, admission};
+use super::{Backend, Node, admission, continuity};
 use crate::resp::{Frame, command};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -20,13 +22,14 @@ const ATTEMPTS_AT_ONCE: usize = 4;
 const LONGEST_ATTEMPT: Duration = Duration::from_secs(3);
 
 pub async fn watch(backend: &Backend) {
+    let latest_met = &Cell::new(None);
     let ask_the_primary = async {
         loop {
             if let Some(node) = backend.topology().primaries.first()
-                && let Ok(Ok(Some((kept, seen)))) = timeout(LONGEST_ATTEMPT, meet(backend, node, Route::Usual)).await
+                && let Ok(Ok(Some((kept, _, seen)))) = timeout(LONGEST_ATTEMPT, meet(backend, node, Route::Usual)).await
             {
                 tokio::select! {
-                    () = keep_asking(backend, node, kept, seen) => {}
+                    () = keep_asking(backend, node, kept, seen, latest_met) => {}
                     () = backend.primaries.replaced(node, seen) => {}
                     () = backend.deposed(node) => {}
                 }
@@ -35,8 +38,10 @@ pub async fn watch(backend: &Backend) {
         }
     };
     let try_the_name = every_second(|turn| async move {
-        if let Some(node) = backend.topology().primaries.first() {
-            let _ = meet(backend, node, Route::Searching(turn)).await;
+        if let Some(node) = backend.topology().primaries.first()
+            && let Ok(Some((mut watch, server, seen))) = meet(backend, node, Route::Searching(turn)).await
+        {
+            latest_met.set(lua_address(backend, node, &mut watch, &server).await.map(|address| (address, seen)));
         }
     });
     tokio::join!(ask_the_primary, try_the_name);
@@ -51,29 +56,56 @@ pub async fn every_second<F: Future<Output = ()>>(mut attempt: impl FnMut(usize)
     turns.map(|turn| timeout(LONGEST_ATTEMPT, attempt(turn))).buffer_unordered(ATTEMPTS_AT_ONCE).count().await;
 }
 
-/// A connection to the node's present server, and the count of replacements that it has seen.
-async fn meet(backend: &Backend, node: &Node, route: Route) -> io::Result<Option<(WatchConnection, u64)>> {
+/// A connection to the node's present server, what that says of itself, and the count of replacements that it has seen.
+async fn meet(backend: &Backend, node: &Node, route: Route) -> io::Result<Option<(WatchConnection, ServerInfo, u64)>> {
     let (mut watch, answer) = WatchConnection::open(backend, node, route, command(&["INFO"])).await?;
     if answer.is_error() {
         return Ok(None);
     }
-    Ok(match admission::judge(backend, node, &mut watch.connection, watch.began, described_by(&answer)).await? {
-        Verdict::Current(seen) | Verdict::Successor(seen) => Some((watch, seen)),
+    let server = described_by(&answer);
+    Ok(match admission::judge(backend, node, &mut watch.connection, watch.began, server).await? {
+        Verdict::Current(seen) | Verdict::Successor(seen) => Some((watch, server, seen)),
         Verdict::Outdated | Verdict::Replica => None,
     })
 }
 
-/// Ends when the server has changed, is gone, or has been silent for `backend-timeout`.
-async fn keep_asking(backend: &Backend, node: &Node, mut kept: WatchConnection, seen: u64) {
+/// Ends when the server has changed, is gone, or has been silent for `backend-timeout`. `latest_met` is the Lua
+/// address that a new connection last found, with the count of replacements that it had seen.
+async fn keep_asking(
+    backend: &Backend,
+    node: &Node,
+    mut kept: WatchConnection,
+    seen: u64,
+    latest_met: &Cell<Option<(Bytes, u64)>>,
+) {
     backend.silent.store(Arc::default());
     let mut timer = backend.doubt.timer();
     let mut server = ServerInfo::default();
+    // `SCRIPT FLUSH` changes the address, so a new connection may have found any of the last few.
+    let mut addresses = Vec::new();
     while backend.primaries.confirm(node, seen, &server, Instant::now() + 2 * INTERVAL + backend.longest_silence()) {
         // A replica refuses every write, and each refusal raises doubt.
         sleep(INTERVAL / 10).await;
         timer.pause(INTERVAL - INTERVAL / 10).await;
-        match timeout(backend.longest_silence(), kept.ask_again()).await {
-            Ok(Ok(answer)) => server = described_by(&answer),
+        let met = latest_met.take().filter(|(_, met_after)| !backend.primaries.is_replaced(node, *met_after));
+        let asking = async {
+            let server = described_by(&kept.ask_again().await?);
+            io::Result::Ok((server, lua_address(backend, node, &mut kept, &server).await))
+        };
+        match timeout(backend.longest_silence(), asking).await {
+            Ok(Ok((answer, address))) => {
+                server = answer;
+                backend.note_maxmemory(node, &server);
+                if server.role == Some(Role::Replica) {
+                    backend.demotions.note(node);
+                }
+                let Some(address) = address else { continue };
+                addresses.truncate(ATTEMPTS_AT_ONCE);
+                addresses.insert(0, address);
+                if met.is_some_and(|(met, _)| !addresses.contains(&met)) {
+                    break;
+                }
+            }
             Ok(Err(_)) => {
                 backend.primaries.confirm(node, seen, &ServerInfo::default(), Instant::now());
                 return;
@@ -86,6 +118,19 @@ async fn keep_asking(backend: &Backend, node: &Node, mut kept: WatchConnection, 
     }
     tracing::info!(%node, "the server's role or run has changed, so its connections are dropped");
     backend.leave(node);
+}
+
+/// What tells one primary from another, if they name no run.
+async fn lua_address(
+    backend: &Backend,
+    node: &Node,
+    watch: &mut WatchConnection,
+    server: &ServerInfo,
+) -> Option<Bytes> {
+    if server.run != 0 || server.role != Some(Role::Primary) {
+        return None;
+    }
+    watch.ask_aside(backend, node, continuity::address_request(backend)).await.map(|address| address.0)
 }
 
 /// The answer is `INFO`'s or `HELLO`'s.

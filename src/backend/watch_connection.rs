@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::connection::{Connection, Route, auth_request};
 use super::{Backend, Node};
+use crate::config::Credentials;
 use crate::resp::{Frame, command};
 
 /// Of the users that have signed in, for one connection.
@@ -15,6 +16,7 @@ pub struct WatchConnection {
     pub connection: Connection,
     /// The count of replacements from before it was opened.
     pub began: u64,
+    user: Option<Credentials>,
     question: Bytes,
 }
 
@@ -26,6 +28,13 @@ impl WatchConnection {
         let began = backend.primaries.replacements();
         let mut connection = Connection::open(backend, node, route).await?;
         let candidates = keyring.candidates();
+        let home = candidates.first().cloned().flatten();
+        // `HELLO` needs no right, so this finds out whether the URL's user is still let in.
+        if keyring.is_denied(home.as_ref(), node, &question) {
+            let [signed_in, hello] =
+                connection.ask([home.as_ref().map(auth_request), Some(command(&["HELLO"]))]).await?;
+            keyring.note_home_attempt(node, &signed_in, &hello);
+        }
         let hopeful = candidates.iter().filter(|user| !keyring.is_denied(user.as_ref(), node, &question));
         let attempts = hopeful.take(MOST_USERS_TRIED).map(|user| (user, question.clone()));
         let greetings = candidates.iter().take(MOST_USERS_TRIED).map(|user| (user, command(&["HELLO"])));
@@ -37,6 +46,12 @@ impl WatchConnection {
                 continue;
             }
             let [signed_in, answer] = connection.ask([user.as_ref().map(auth_request), Some(request.clone())]).await?;
+            // A server that lacks a command says so before it asks for a password.
+            let is_telling =
+                if is_question { signed_in.is_error() || !answer.is_error_with("ERR") } else { is_unknown };
+            if is_telling && *user == home {
+                keyring.note_home_attempt(node, &signed_in, &answer);
+            }
             match user {
                 Some(credentials) if signed_in.is_error() => {
                     keyring.note_refused(credentials);
@@ -56,7 +71,7 @@ impl WatchConnection {
                 is_unknown = true;
             } else {
                 user.iter().filter(|_| is_question).for_each(|user| keyring.note_useful(user));
-                return Ok((Self { connection, began, question: request }, answer));
+                return Ok((Self { connection, began, user: user.clone(), question: request }, answer));
             }
         }
         Err(io::Error::other("it accepts no credentials that larder has"))
@@ -68,6 +83,18 @@ impl WatchConnection {
             Some(mut kept) => kept.ask_again().await.map(|answer| (kept, answer)),
             None => Self::open(backend, node, Route::Usual, question).await,
         }
+    }
+
+    /// Asks something else, unless the server has lately refused that.
+    pub async fn ask_aside(&mut self, backend: &Backend, node: &Node, request: Bytes) -> Option<Frame> {
+        if backend.keyring.is_denied(self.user.as_ref(), node, &request) {
+            return None;
+        }
+        let answer = self.connection.ask_one(request.clone()).await.ok()?;
+        if answer.is_error_with("NOPERM") {
+            backend.keyring.note_denied(self.user.as_ref(), node, &request);
+        }
+        answer.ok().ok()
     }
 
     /// Fails once its user has lost the right.

@@ -39,7 +39,7 @@ pub use settings::{
     Address, Announce, Backend, ClusterTransactions, Credentials, EvictionPolicy, Limits, Listen, MaxMemory, NearMode,
     Presentation, Secret, Settings, Target, WhenBackendIsDown,
 };
-pub use tls::crypto_provider;
+pub use tls::{BackendTls, crypto_provider};
 
 type Environment = BTreeMap<OsString, OsString>;
 type Result<T, E = ConfigError> = std::result::Result<T, E>;

@@ -45,7 +45,7 @@ pub struct Settings {
     /// For the listeners that speak TLS.
     pub client_tls: Option<Arc<rustls::ServerConfig>>,
     /// Present exactly when the back end is reached over TLS.
-    pub backend_tls: Option<Arc<rustls::ClientConfig>>,
+    pub backend_tls: Option<Arc<super::BackendTls>>,
     pub rules: Arc<Rules>,
     pub(super) logging: Logging,
     pub(super) description: String,

@@ -64,15 +64,16 @@ async fn examine(settings: &Settings, report: &mut Report) -> Result<(), String>
     let rehearsals = rehearsals.into_iter().collect::<Result<Vec<_>, _>>()?;
     let works = "Redis's own commands, if-modified-since, one load per miss, group invalidation, time ranges";
     report.add("works", works);
-    if rehearsals.contains(&Rehearsal::KeysDenied) {
-        report.add("untried", "writing, since this user may use only some keys. docs/access.md lists what it needs");
+    let has_all_keys = !rehearsals.contains(&Rehearsal::KeysDenied);
+    if !has_all_keys {
+        report.add("untried", "writes and channels, since this user may use only some keys. See docs/access.md");
     }
     if router.shape() != Shape::Embedded && settings.near_cache != NearMode::Off {
         try_tracking(&router, &first.node, report).await;
     }
-    let unknown_run = (first.facts.run == 0).then_some(Lack::Run);
+    let unknown_run = if server.run == 0 { Some(pool.lack_of_run().await) } else { None };
     backend.abilities().lacks().into_iter().chain(unknown_run).for_each(|lack| report.add("lacks", lack));
-    try_notifications(&pool, report).await;
+    try_notifications(&pool, has_all_keys, report).await;
     Ok(())
 }
 
@@ -144,17 +145,18 @@ async fn try_tracking(router: &Rc<Router>, node: &Node, report: &mut Report) {
     }
 }
 
-async fn try_notifications(pool: &Rc<Pool>, report: &mut Report) {
+/// A user that may use only some keys is meant to have only their channels, and larder does not know which they are.
+async fn try_notifications(pool: &Rc<Pool>, has_all_keys: bool, report: &mut Report) {
     let channel = layout::companion(Companion::Lease, b"probe");
-    let refusal = match pool.any_link().await {
-        // This connection is not used again.
-        Ok(link) => link.ask(&command(&[&b"SUBSCRIBE"[..], &channel])).await.ok().err(),
-        Err(failure) => Some(failure),
-    };
-    if let Some(refusal) = refusal {
+    let published = pool.ask_any(&command(&[&b"PUBLISH"[..], &channel, b""])).await;
+    // This connection is not used again.
+    let subscribed = pool.ask_any(&command(&[&b"SUBSCRIBE"[..], &channel])).await;
+    let is_expected =
+        |reply: &Frame| !has_all_keys && reply.is_error_with("NOPERM") && reply.string().contains("channel");
+    if let Some(refusal) = [subscribed, published].iter().find(|reply| reply.is_error() && !is_expected(reply)) {
         let text = format!(
-            "notifications, so a waiter may learn of a load a second late ({}). Remedy: allow SUBSCRIBE and PUBLISH \
-             on the channels larder:*",
+            "notifications, so a waiter may learn of a load a second late ({}). Remedy: allow SUBSCRIBE, UNSUBSCRIBE \
+             and PUBLISH, and for each of the user's key patterns ~PATTERN, the channels &larder:{{????}}?:PATTERN",
             refusal.string()
         );
         report.add("lacks", text);

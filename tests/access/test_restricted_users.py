@@ -1,17 +1,15 @@
 """A user has its own rights and no more, and loses nothing of Redis by lacking larder's."""
 
 import re
-import shlex
 
 import pytest
 
+from access.rights import DOCUMENTED, PAGE
 from support.larder import ROOT, Larder
 from support.redis_server import FLAVOURS, Redis
 from support.resp import Error, as_dict, error
 from support.waiting import wait_until
 
-PAGE = (ROOT / "docs/access.md").read_text()
-DOCUMENTED = shlex.split(re.search(r"^ACL SETUSER app on >\S+ (.*?)^```", PAGE, re.M | re.S)[1])
 WEEK = ["2020-01-02", "2020-01-09", "1d"]
 
 

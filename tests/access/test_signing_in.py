@@ -5,6 +5,7 @@ import pytest
 from support.larder import Larder
 from support.redis_server import FLAVOURS, Redis
 from support.resp import as_dict, encode, error
+from support.waiting import wait_until
 
 USERS = [
     "user sidecar on >sidecar-pw ~* &* +@all",
@@ -100,6 +101,34 @@ def test_a_password_that_was_withdrawn_signs_nobody_in(start):
     assert late.pipeline(["AUTH", "app", "app-pw"], WHO) == [error("WRONGPASS"), error("NOAUTH")]
     assert late.pipeline(["AUTH", "app", "new-pw"], WHO) == ["OK", "app"]
     assert early(*WHO) == "app"
+
+
+def test_once_redis_has_a_password_only_earlier_clients_are_served_without_it(start):
+    redis = start(Redis())
+    proxy = start(Larder("--threads", 1, backend=redis))
+    early, direct = start(proxy.client()), start(redis.client())
+    assert early("SET", "k", "v") == direct("CONFIG", "SET", "requirepass", "pw") == "OK"
+    wait_until(lambda: start(proxy.client())("GET", "k") == error("NOAUTH"), "new clients are refused")
+    late = start(proxy.client())
+    assert [(command, late(*command)) for command in EVERY_KIND] == [(c, error("NOAUTH")) for c in EVERY_KIND]
+    assert late.pipeline(["AUTH", "pw"], ["GET", "k"]) == ["OK", "v"]
+    assert early.pipeline(["GET", "k"], ["RESET"], ["GET", "k"]) == ["v", "RESET", error("NOAUTH")]
+    assert direct("CONFIG", "SET", "requirepass", "") == "OK"
+    wait_until(lambda: early("GET", "k") == "v", "it is served again")
+
+
+@pytest.mark.parametrize("rights", [[], ["-info"]], ids=["every right", "no INFO"])
+def test_once_the_urls_user_is_disabled_the_password_admits_nobody(start, rights):
+    redis = start(Redis(*USERS))
+    assert redis("ACL", "SETUSER", "sidecar", *rights) == "OK"
+    proxy = start(Larder("--threads", 1, backend=as_sidecar(redis), password="front"))
+    early, guest = start(proxy.client()), start(proxy.client())
+    assert early.pipeline(["AUTH", "front"], WHO) == ["OK", "sidecar"]
+    assert guest.pipeline(["AUTH", "app", "app-pw"], WHO) == ["OK", "app"]
+    assert redis("ACL", "SETUSER", "sidecar", "off") == "OK"
+    refused = [error("ERR", "refused the credentials in --backend")] * 2
+    wait_until(lambda: start(proxy.client()).pipeline(["AUTH", "front"], WHO) == refused, "new clients are refused")
+    assert [early(*WHO), start(proxy.client())("AUTH", "app", "app-pw")] == ["sidecar", "OK"]
 
 
 def test_a_user_deleted_on_the_back_end_can_do_nothing_more(start):

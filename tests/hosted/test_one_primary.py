@@ -35,8 +35,12 @@ class Rotating(Relay):
 
 @pytest.mark.parametrize(
     ("habits", "old_server"),
-    [([], "writable"), ([], "demoted"), ([], "frozen"), ([NO_RUN_ID], "writable"), ([Refuses("INFO")], "demoted")],
-    ids=["writable", "demoted", "frozen", "no run_id", "no INFO"],
+    [
+        *[([], state) for state in ("writable", "demoted", "frozen")],
+        ([NO_RUN_ID], "writable"),
+        *[([Refuses("INFO")], state) for state in ("writable", "demoted")],
+    ],
+    ids=["writable", "demoted", "frozen", "no run_id", "no INFO, writable", "no INFO, demoted"],
 )
 def test_every_kind_of_connection_follows_a_name_though_no_client_writes(start, habits, old_server):
     pair = Pair(start, *habits)

@@ -4,6 +4,7 @@ import socket
 
 import pytest
 
+from access.rights import DOCUMENTED
 from hosted.services import hidden_shards, serverless
 from support.habits import Hosted, Refuses
 from support.larder import run_larder
@@ -61,6 +62,17 @@ def test_each_lack_has_a_line_with_its_remedy(start, service, lacks):
     assert outcome.returncode == 0, outcome
     for word, line in zip(lacks, lines("lacks", outcome), strict=True):
         assert word in line and "Remedy: " in line
+
+
+@pytest.mark.parametrize("flavour", ["system", "valkey"])
+def test_a_restricted_user_is_told_only_of_what_it_lacks(start, flavour):
+    redis = start(Redis(f"user app on >pw {' '.join(DOCUMENTED)}", flavour=flavour))
+    url = f"redis://app:pw@{redis.address}"
+    outcome = probe(url)
+    assert (outcome.returncode, lines("lacks", outcome), len(lines("untried", outcome))) == (0, [], 1), outcome
+    assert redis("ACL", "SETUSER", "app", "-publish") == "OK"
+    [lack] = lines("lacks", probe(url))
+    assert "notifications" in lack and "&larder:{????}?:PATTERN" in lack and "larder:*" not in lack
 
 
 @pytest.mark.parametrize(

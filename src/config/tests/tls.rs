@@ -37,7 +37,8 @@ fn both_ends(more: &str) -> Start {
 }
 
 fn handshake(settings: &Settings, host: &'static str) -> Result<(), String> {
-    let client = ClientConnection::new(settings.backend_tls.clone().unwrap(), host.try_into().unwrap()).unwrap();
+    let (config, name) = settings.backend_tls.as_ref().unwrap().for_host(host).unwrap();
+    let client = ClientConnection::new(config, name).unwrap();
     let server = ServerConnection::new(settings.client_tls.clone().unwrap()).unwrap();
     let mut sender = Connection::from(client);
     let mut receiver = Connection::from(server);
@@ -73,10 +74,36 @@ fn the_back_end_must_have_the_right_issuer_and_name() {
 }
 
 #[test]
-fn the_operators_own_authority_excuses_only_a_certificate_without_names() {
+fn the_service_name_is_sent_for_an_address_and_for_the_urls_host() {
+    for (url, name, expected) in [
+        ("rediss://cache.test", "", ["cache.test", "cache.test", "node.test"]),
+        ("rediss://cache.test", "given.test", ["given.test", "given.test", "node.test"]),
+        ("rediss://192.0.2.9", "", ["cache.test", "192.0.2.1", "node.test"]),
+        ("rediss+sentinel://cache.test/main", "given.test", ["cache.test", "given.test", "node.test"]),
+    ] {
+        let start = file(format!("backend = '{url}'\nbackend-tls-verify = false"));
+        let start = if name.is_empty() { start } else { start.flags(&["--backend-tls-name", name]) };
+        let tls = start.settings().backend_tls.unwrap();
+        let sent =
+            ["cache.test", "192.0.2.1", "node.test"].map(|host| tls.for_host(host).unwrap().1.to_str().to_string());
+        assert_eq!(sent, expected, "{url} {name}");
+    }
+}
+
+#[test]
+fn a_certificate_without_names_is_good_for_its_common_name_or_if_it_is_in_the_file() {
     let start = both_ends("backend-tls-ca = 'ca.crt'").self_signed("ca", "").issued("server", "nsCertType=server");
+    assert_refused(&start, "127.0.0.1", "only valid for server");
+    assert_refused(&start, "localhost", "not valid for name");
+    assert_eq!(handshake(&start.settings(), "server"), Ok(()));
+    let leaf = start.path("server.crt");
+    let start = start.flags(&["--backend-tls-ca", leaf.to_str().unwrap()]);
+    assert_eq!(handshake(&start.settings(), "localhost"), Ok(()));
+    let start = both_ends("backend-tls-ca = 'ca.crt'\nbackend-tls-name = 'server'").self_signed("ca", "");
+    let start = start.issued("server", "nsCertType=server");
     assert_eq!(handshake(&start.settings(), "127.0.0.1"), Ok(()));
     let start = start.issued("server", "subjectAltName=IP:127.0.0.1");
+    assert_eq!(handshake(&start.settings(), "127.0.0.1"), Ok(()));
     assert_refused(&start, "localhost", "not valid for name");
     let start = start.issued("server", "subjectAltName=DNS:elsewhere");
     assert_refused(&start, "127.0.0.1", "not valid for name");
@@ -88,7 +115,7 @@ fn the_operators_own_authority_excuses_only_a_certificate_without_names() {
 fn a_self_signed_certificate_is_trusted_only_as_its_own_authority_and_while_in_date() {
     let start = both_ends("backend-tls-ca = 'server.crt'").self_signed("server", FOR_LOCALHOST);
     assert_eq!(handshake(&start.settings(), "localhost"), Ok(()));
-    assert_refused(&start, "elsewhere", "not valid for name");
+    assert_eq!(handshake(&start.settings(), "elsewhere"), Ok(()));
 
     let settings = start.settings();
     let replaced = start.self_signed("server", FOR_LOCALHOST);

@@ -1,5 +1,6 @@
 //! rustls configurations for both directions.
 
+mod backend;
 mod files;
 mod verify;
 
@@ -12,6 +13,7 @@ use rustls::{ClientConfig, ServerConfig};
 use super::catalog::{self, Setting};
 use super::layers::Layers;
 use super::{Address, Backend, ConfigError, Result, Target};
+pub use backend::BackendTls;
 use verify::{BackendVerifier, ClientVerifier};
 
 pub(super) fn towards_clients(layers: &Layers) -> Result<Option<Arc<ServerConfig>>> {
@@ -32,7 +34,7 @@ pub(super) fn towards_clients(layers: &Layers) -> Result<Option<Arc<ServerConfig
     Ok(Some(Arc::new(builder.with_cert_resolver(identity))))
 }
 
-pub(super) fn towards_backend(layers: &Layers, backend: &Backend) -> Result<Option<Arc<ClientConfig>>> {
+pub(super) fn towards_backend(layers: &Layers, backend: &Backend) -> Result<Option<Arc<BackendTls>>> {
     let verify = layers.value(catalog::BACKEND_TLS_VERIFY).switch()?;
     if !backend.tls {
         // Ignoring these would send in the clear what the operator believes to be encrypted.
@@ -49,20 +51,17 @@ pub(super) fn towards_backend(layers: &Layers, backend: &Backend) -> Result<Opti
         })?),
     };
     let url_hosts = hosts(&backend.target);
-    let service_names = match layers.optional(catalog::BACKEND_TLS_NAME) {
-        Some(name) => {
-            vec![ServerName::try_from(name.text.trim().to_owned()).map_err(|_| name.expected("a host name"))?]
-        }
-        None => url_hosts.clone(),
-    };
+    let given_name = layers
+        .optional(catalog::BACKEND_TLS_NAME)
+        .map(|name| ServerName::try_from(name.text.trim().to_owned()).map_err(|_| name.expected("a host name")));
     let verifier = BackendVerifier {
-        authorities,
-        url_hosts,
-        service_names,
+        authorities: authorities.map(Arc::new),
+        names: Vec::new(),
         algorithms: crypto_provider().signature_verification_algorithms,
     };
     let builder = ClientConfig::builder_with_provider(crypto_provider()).with_safe_default_protocol_versions();
-    let builder = builder.map_err(ConfigError::new)?.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let builder = builder.map_err(ConfigError::new)?.dangerous();
+    let builder = builder.with_custom_certificate_verifier(Arc::new(verifier.clone()));
     let config = match layers.optional(catalog::BACKEND_TLS_CERT) {
         Some(certificate) => {
             let key = layers.optional(catalog::BACKEND_TLS_KEY);
@@ -73,7 +72,8 @@ pub(super) fn towards_backend(layers: &Layers, backend: &Backend) -> Result<Opti
             builder.with_no_client_auth()
         }
     };
-    Ok(Some(Arc::new(config)))
+    let lists_sentinels = matches!(backend.target, Target::Sentinel { .. });
+    Ok(Some(Arc::new(BackendTls::new(config, verifier, url_hosts, given_name.transpose()?, lists_sentinels))))
 }
 
 fn hosts(target: &Target) -> Vec<ServerName<'static>> {

@@ -1,8 +1,8 @@
 //! Checks of a peer's certificate.
 //!
 //! They are the web's, with two allowances for what Redis installations use, both only under the operator's own CA file.
-//! A self-signed certificate that is itself in that file is trusted, although `openssl req -x509` marks it as a CA. And
-//! a back end's certificate that lists no host names, as Redis's own script makes them, is good for any host.
+//! A certificate that is itself in that file is trusted for any host, although `openssl req -x509` marks it as a CA. And
+//! a back end's certificate that lists no host names, as Redis's own script makes them, is good for its common name.
 
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
+use x509_cert::der::Decode;
 
 type Signed = Result<HandshakeSignatureValid, Error>;
 
@@ -24,12 +25,29 @@ pub(super) struct Authorities {
 }
 
 impl Authorities {
-    /// Passes a certificate from the CA file whose fault is being a CA. webpki has checked its dates by then.
+    fn holds(&self, certificate: &CertificateDer) -> bool {
+        self.own.iter().any(|own| own == certificate)
+    }
+
+    /// Passes a certificate from the CA file whose fault is being a CA, or that its issuer is not there too. webpki has
+    /// checked its dates by then.
     fn excuse(&self, certificate: &CertificateDer, error: Error) -> Result<(), Error> {
-        match cause(&error) {
-            Some(webpki::Error::CaUsedAsEndEntity) if self.own.iter().any(|own| own == certificate) => Ok(()),
-            _ => Err(explain(error)),
-        }
+        let is_minor = matches!(cause(&error), Some(webpki::Error::CaUsedAsEndEntity))
+            || error == CertificateError::UnknownIssuer.into();
+        if is_minor && self.holds(certificate) { Ok(()) } else { Err(explain(error)) }
+    }
+}
+
+fn common_name(certificate: &CertificateDer) -> Option<String> {
+    let certificate = x509_cert::Certificate::from_der(certificate).ok()?;
+    Some(certificate.tbs_certificate().subject().common_name().ok()??.value().into_owned())
+}
+
+fn covers(common_name: &str, host: &ServerName) -> bool {
+    let text = host.to_str();
+    match (common_name.strip_prefix("*."), text.split_once('.'), host) {
+        (Some(domain), Some((_, parent)), ServerName::DnsName(_)) => domain.eq_ignore_ascii_case(parent),
+        _ => common_name.eq_ignore_ascii_case(&text),
     }
 }
 
@@ -53,22 +71,32 @@ fn explain(error: Error) -> Error {
     Error::General(remedy.to_owned())
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct BackendVerifier {
     /// None accepts any peer, even one whose certificate rustls cannot read.
-    pub authorities: Option<Authorities>,
-    pub url_hosts: Vec<ServerName<'static>>,
-    /// A hosted service has one certificate, for its own name, and lists its nodes by address.
-    pub service_names: Vec<ServerName<'static>>,
+    pub authorities: Option<Arc<Authorities>>,
+    /// The certificate must have one of these. The host that was dialled comes first.
+    pub names: Vec<ServerName<'static>>,
     pub algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl BackendVerifier {
-    /// A node that is listed by a name of its own must have a certificate for that name.
-    fn has_service_name(&self, certificate: &ParsedCertificate, dialled: &ServerName) -> bool {
-        let may_stand_in =
-            matches!(dialled, ServerName::IpAddress(_)) || self.url_hosts.iter().any(|host| host == dialled);
-        may_stand_in && self.service_names.iter().any(|name| verify_server_name(certificate, name).is_ok())
+    fn verify_name(&self, certificate: &CertificateDer, authorities: &Authorities) -> Result<(), Error> {
+        let parsed = ParsedCertificate::try_from(certificate)?;
+        let verdicts = self.names.iter().map(|name| verify_server_name(&parsed, name));
+        let verdict = verdicts.min_by_key(Result::is_err).unwrap_or(Err(CertificateError::NotValidForName.into()));
+        match verdict {
+            Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext { expected, presented }))
+                if presented.is_empty() && !authorities.own.is_empty() =>
+            {
+                let presented = Vec::from_iter(common_name(certificate));
+                if presented.iter().any(|common| self.names.iter().any(|name| covers(common, name))) {
+                    return Ok(());
+                }
+                Err(CertificateError::NotValidForNameContext { expected, presented }.into())
+            }
+            verdict => verdict,
+        }
     }
 
     fn if_verifying(&self, check: impl FnOnce() -> Signed) -> Signed {
@@ -81,7 +109,7 @@ impl ServerCertVerifier for BackendVerifier {
         &self,
         certificate: &CertificateDer,
         intermediates: &[CertificateDer],
-        name: &ServerName,
+        _sent_name: &ServerName,
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
@@ -89,11 +117,8 @@ impl ServerCertVerifier for BackendVerifier {
         let parsed = ParsedCertificate::try_from(certificate).map_err(explain)?;
         verify_server_cert_signed_by_trust_anchor(&parsed, &authorities.roots, intermediates, now, self.algorithms.all)
             .or_else(|error| authorities.excuse(certificate, error))?;
-        match verify_server_name(&parsed, name) {
-            Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext { presented, .. }))
-                if presented.is_empty() && !authorities.own.is_empty() => {}
-            Err(_) if self.has_service_name(&parsed, name) => {}
-            verdict => verdict?,
+        if !authorities.holds(certificate) {
+            self.verify_name(certificate, authorities)?;
         }
         Ok(ServerCertVerified::assertion())
     }

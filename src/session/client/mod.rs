@@ -49,6 +49,8 @@ pub struct Client {
     pub pin: Pin,
     pub transaction: RefCell<Option<Box<Transaction>>>,
     pub signed_in: Cell<bool>,
+    /// It came, or was reset, while the back end refused the URL's credentials.
+    pub came_too_late: Cell<bool>,
     pub reply_mode: Cell<ReplyMode>,
     /// Whether the running command's reply is to be dropped.
     pub muted: Cell<bool>,
@@ -73,6 +75,7 @@ impl Client {
             pin: Pin::default(),
             transaction: RefCell::default(),
             signed_in: Cell::new(false),
+            came_too_late: Cell::new(router.backend.keyring.is_home_refused()),
             reply_mode: Cell::new(ReplyMode::On),
             muted: Cell::new(false),
             closing: Cell::new(false),
@@ -162,11 +165,15 @@ impl Client {
     }
 
     pub fn is_admitted(&self) -> bool {
-        self.signed_in.get() || !self.is_guarded()
+        if self.came_too_late.get() {
+            self.came_too_late.set(self.router().backend.keyring.is_home_refused());
+        }
+        self.signed_in.get() || !self.is_guarded() && !self.came_too_late.get()
     }
 
     pub fn must_sign_in(&self) -> bool {
-        !self.signed_in.get() && (self.is_guarded() || self.router().backend.wants_password())
+        !self.signed_in.get()
+            && (self.is_guarded() || self.came_too_late.get() && self.router().backend.wants_password())
     }
 
     /// Redis closes the connections of a user that is deleted.

@@ -19,7 +19,10 @@ const MOST_PROVEN: usize = 1024;
 const DEFAULT_USER: &[u8] = b"default";
 
 pub fn not_admitted(client: &Client) -> Frame {
-    Frame::from_error(if client.context.settings.password.is_some() {
+    if let Some(refusal) = client.router().backend.keyring.home_refusal().filter(|_| !client.is_guarded()) {
+        return refusal;
+    }
+    Frame::from_error(if client.context.settings.password.is_some() || !client.is_guarded() {
         "NOAUTH Authentication required."
     } else {
         "DENIED larder is in protected mode, and this client is on another host. Sign in with AUTH as a back-end user that \
@@ -46,7 +49,10 @@ pub async fn sign_in(client: &Client, user: Option<&[u8]>, password: &[u8]) -> R
     let own_password =
         client.context.settings.current_password().filter(|_| user.is_none_or(|user| user == DEFAULT_USER));
     let credentials = match own_password {
-        Some(expected) if bool::from(expected.expose().ct_eq(password)) => backend.home().credentials,
+        Some(expected) if bool::from(expected.expose().ct_eq(password)) => match backend.keyring.home_refusal() {
+            Some(refusal) => return Err(refusal),
+            None => backend.home().credentials,
+        },
         Some(_) => return Err(wrong_password()),
         None => Some(
             verified(client, Credentials { user: user.map(<[u8]>::to_vec), password: Secret::new(password) }).await?,

@@ -153,6 +153,7 @@ async fn reset(client: &Client, request: &Request) -> Reply {
         client.drop_pin();
     }
     client.signed_in.set(false);
+    client.came_too_late.set(client.router().backend.keyring.is_home_refused());
     client.reply_mode.set(ReplyMode::On);
     client.muted.set(false);
     client.switch(client.context.services.tenant(home), Protocol::Resp2);

@@ -1,0 +1,100 @@
+//! Noticing a restart or a failover where `INFO` does not tell of it.
+//!
+//! With no run to give to the scripts, each new connection examines the ledger itself, and ends its epoch if the
+//! server may lack invalidations. Two things that a script can reach do not outlive a process: the addresses in its
+//! Lua heap, which the system randomises, and its script cache. So once a database has been examined, a *receipt* is
+//! left in that cache: an empty script that names the database and the address. Every proxy finds it there, so none
+//! ends the epoch again merely because it has started or reconnected.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::rc::Rc;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+use sha1::{Digest, Sha1};
+
+use super::connection::Connection;
+use super::layout::LEDGER;
+use super::{Backend, Lack, Node, Pool, Shape, without_comments};
+use crate::resp::{Frame, command};
+
+/// Redis has one interpreter, of this version. A server with a pool of them has no one address.
+const ASK_THE_ADDRESS: &[u8] = b"return _VERSION == 'Lua 5.1' and tostring(redis) or ''";
+/// Above every run that `INFO` gives, and still exact in Lua. By itself it is the run of no ledger.
+const STAND_IN_RUNS: u64 = 1 << 50;
+
+static EXAMINE: LazyLock<String> = LazyLock::new(|| without_comments(include_str!("../../lua/continuity.lua")));
+
+/// The servers that have been seen not to be primaries, with the databases that have been examined since. Their
+/// receipts are older than their data.
+#[derive(Default)]
+pub struct Demotions(Mutex<HashMap<Node, HashSet<u32>>>);
+
+impl Demotions {
+    pub fn note(&self, node: &Node) {
+        self.lock().insert(node.clone(), HashSet::new());
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<Node, HashSet<u32>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Pool {
+    /// What larder does without, on a server that names no run.
+    pub async fn lack_of_run(self: &Rc<Self>) -> Lack {
+        if self.ask_any(&address_request(&self.router.backend)).await.is_error() { Lack::Run } else { Lack::Info }
+    }
+}
+
+/// The reply is the same on every connection to one process, until `SCRIPT FLUSH`.
+pub fn address_request(backend: &Backend) -> Bytes {
+    on_the_ledgers_server(backend, b"EVAL", ASK_THE_ADDRESS)
+}
+
+/// Gives the run for this connection's scripts: 0 once the ledger can be trusted as it is, and otherwise one that no
+/// ledger from another process has. `Err` is a refusal that will pass.
+pub async fn examine_ledger(
+    backend: &Backend,
+    node: &Node,
+    connection: &mut Connection,
+    database: u32,
+) -> io::Result<Result<u64, Frame>> {
+    let address = connection.ask_one(address_request(backend)).await?;
+    if address.is_error_with("NOPERM") {
+        return Ok(Ok(STAND_IN_RUNS));
+    } else if address.is_error_with("ERR") {
+        Lack::Run.warn_once();
+        return Ok(Ok(0));
+    } else if address.is_error() {
+        return Ok(Err(address));
+    }
+    Lack::Info.warn_once();
+    let [a, b, c, d, ..] = Sha1::digest(address.text()).0;
+    let server = u64::from(u32::from_be_bytes([a, b, c, d])) + 1;
+
+    let receipt = format!("return 'larder has examined database {database} on {server}'");
+    let digest = hex::encode(Sha1::digest(&receipt));
+    let found = connection.ask_one(on_the_ledgers_server(backend, b"EVALSHA", digest.as_bytes())).await?;
+    let was_demoted = backend.demotions.lock().get(node).is_some_and(|examined| !examined.contains(&database));
+    let is_new = found.is_error() || was_demoted;
+    let arguments = [server, is_new.into()].map(|number| number.to_string());
+    let examine = [b"EVAL", EXAMINE.as_bytes(), b"1", LEDGER, arguments[0].as_bytes(), arguments[1].as_bytes()];
+    if connection.ask_one(command(&examine)).await?.is_error() {
+        return Ok(Ok(STAND_IN_RUNS + server));
+    } else if is_new {
+        connection.ask_one(on_the_ledgers_server(backend, b"EVAL", receipt.as_bytes())).await?;
+        backend.demotions.lock().get_mut(node).map(|examined| examined.insert(database));
+    }
+    Ok(Ok(0))
+}
+
+/// A server that hides its shards routes by the key. A Cluster's node is asked directly, and would redirect.
+fn on_the_ledgers_server(backend: &Backend, verb: &[u8], script: &[u8]) -> Bytes {
+    if backend.topology().shape == Shape::Cluster {
+        command(&[verb, script, b"0"])
+    } else {
+        command(&[verb, script, b"1", LEDGER])
+    }
+}
