@@ -193,7 +193,7 @@ impl Pipeline {
         if !self.in_flight.order().may_send(forwarded_on(&stage)) {
             return Err(Stop::Wait);
         }
-        self.learn_delete_rights(command, incoming.args)?;
+        self.prepare_deletion(command, incoming.args)?;
         if transaction::must_void_before(&client, command) {
             self.prepare(transaction::void_deleted(client));
             return Err(Stop::Wait);

@@ -10,7 +10,7 @@ use super::order::Step;
 use super::pipeline::{Gathering, Pipeline, Started, Stop, forwarded_on};
 use crate::backend::{Expect, Link, Readiness, Shape};
 use crate::command::{Command, ConnectionCommand, Handling, Keys, Rulebook};
-use crate::patterns::upkeep::{Effect, Placement};
+use crate::patterns::upkeep::Placement;
 use crate::resp::{Args, RequestLimits};
 
 impl Pipeline {
@@ -63,7 +63,7 @@ impl Pipeline {
     }
 
     pub(super) fn forward(&mut self, book: &Rc<Rulebook>, command: &Command, incoming: &Incoming<'_>) -> Started {
-        self.learn_delete_rights(command, incoming.args)?;
+        self.prepare_deletion(command, incoming.args)?;
         if let Some(joined) = self.join_batch(book, command, incoming) {
             return joined;
         }
@@ -108,17 +108,6 @@ impl Pipeline {
         }
         let command = self.command(Source::Forwarded(reply), change);
         self.in_flight.push(forwarded_on(&link), Commands { began: None, ..command });
-        Ok(())
-    }
-
-    /// Stops before a delete of many keys, if the user's rights to their companions must be found out first.
-    pub(super) fn learn_delete_rights(&mut self, command: &Command, args: Args<'_>) -> Started {
-        if matches!(command.handling, Handling::Upkeep(Effect::Deletes))
-            && let Some(learning) = self.client.tenant().learn_delete_rights(args, self.client.protocol())
-        {
-            self.prepare(learning);
-            return Err(Stop::Wait);
-        }
         Ok(())
     }
 

@@ -99,7 +99,9 @@ def test_the_documented_rights_are_enough_for_every_command(servers, redis, user
         token = app("MEMOGET", "app:d")[2]
         delete()
         assert app("MEMOSET", "app:d", token, "old") == 0
-    assert [as_dict(entry)["object"] for entry in redis("ACL", "LOG")] == []
+    # All that it is refused is larder's question whether it may use every key.
+    refused = [as_dict(entry)["object"] for entry in redis("ACL", "LOG")]
+    assert [name for name in refused if not re.fullmatch(r"larder:{....}.:larder[0-9a-f]{32}", name)] == []
 
 
 def test_the_documented_rights_cover_every_command_that_the_scripts_call():
@@ -169,7 +171,7 @@ def test_a_user_without_larders_rights_still_gets_ordinary_redis(redis, admin, u
         None,
     ]
     token = admin("MEMOGET", "app:loading")[2]
-    assert [app("DEL", "app:loading"), admin("MEMOSET", "app:loading", token, "v")] == [0, 1]
+    assert [app("DEL", "app:loading"), admin("MEMOSET", "app:loading", token, "v")] == [0, 0]
 
 
 @pytest.mark.parametrize("lacking", ["resetchannels", "-client", "-info", "-ping", "-subscribe"])

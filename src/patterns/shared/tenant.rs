@@ -105,7 +105,7 @@ impl Services {
                 ledger: LedgerReader::new(ledger),
                 guesses: Guesses::default(),
                 lacks_transactions: Cell::new(false),
-                delete_rights: Cell::new(None),
+                delete_rights: DeleteRights::default(),
                 waiters: Waiters::new(self.router.clone(), identity.clone()),
             })
         };
@@ -127,7 +127,7 @@ pub struct Tenant {
     pub guesses: Guesses,
     /// Set once the back end has refused this user `MULTI` or `EXEC`.
     pub lacks_transactions: Cell<bool>,
-    pub(in crate::patterns) delete_rights: Cell<Option<DeleteRights>>,
+    pub(in crate::patterns) delete_rights: DeleteRights,
 }
 
 impl Tenant {

@@ -4,6 +4,7 @@
 //! voids its tokens: the other way round, a load could be stored between the two. The others are followed by a
 //! script that mends the mtime, but only for a key that this proxy has lately stored.
 
+mod delegation;
 mod recent_stores;
 mod rights;
 
@@ -11,6 +12,7 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
+pub use delegation::Deletion;
 pub use recent_stores::RecentStores;
 pub use rights::DeleteRights;
 

@@ -22,6 +22,8 @@ pub use pin::{Pin, Subscription};
 pub use tracking_redirect::Redirect;
 pub use transaction::{Slots, Step, Transaction, Watch};
 
+use super::cluster::KeyspaceEvents;
+use super::commands::Deletions;
 use super::context::SessionContext;
 use super::registry::Record;
 use crate::backend::{Identity, Link, Pool, Readiness, Router, Shape};
@@ -60,6 +62,8 @@ pub struct Client {
     pub must_not_wait: Cell<bool>,
     pub leases: Rc<HeldLeases>,
     pub guards: GuardState,
+    pub deletions: Deletions,
+    pub keyspace_events: KeyspaceEvents,
     pub near_backoff: NearBackoff,
     tenant: RefCell<Rc<Tenant>>,
     protocol: Cell<Protocol>,
@@ -82,6 +86,8 @@ impl Client {
             must_not_wait: Cell::new(false),
             leases: Rc::default(),
             guards: GuardState::default(),
+            deletions: Deletions::default(),
+            keyspace_events: KeyspaceEvents::default(),
             near_backoff: NearBackoff::default(),
             tenant: RefCell::new(context.services.tenant(router.backend.home())),
             protocol: Cell::default(),

@@ -6,30 +6,100 @@ use indexmap::IndexSet;
 
 use super::not_a_cluster;
 use crate::backend::{ScanPosition, is_unavailable};
-use crate::resp::{Args, Encode, Frame, Request, command};
+use crate::resp::{Args, Encode, Frame, Request, command, parse_integer};
 use crate::session::Reply;
 use crate::session::client::Client;
 
-/// Whether a command reads or empties the whole key space, which no single node could do for it.
-pub fn spans_all_slots(name: &str) -> bool {
-    matches!(name, "dbsize" | "flushall" | "flushdb" | "keys" | "randomkey" | "scan")
+/// The commands that read or empty the whole key space.
+pub const SPANNING_ALL_SLOTS: [&str; 6] = ["dbsize", "flushall", "flushdb", "keys", "randomkey", "scan"];
+
+/// How one reply is made of every primary's.
+#[derive(Clone, Copy)]
+enum Merging {
+    /// They are all the same.
+    First,
+    Sum,
+    Least,
+    /// Entries whose second element is their time, with this many at most.
+    Newest(usize),
+    /// Entries with an age, as `ACL LOG` has them.
+    Youngest(usize),
+    /// The figures of several nodes make no whole.
+    Impossible,
+}
+
+fn merging(name: &str, args: Args<'_>) -> Option<Merging> {
+    let sub = |names: &[&str]| names.iter().any(|name| args.is(1, name));
+    // A negative count means all.
+    let count = || parse_integer(args.at(2)).map_or(10, |count| count.try_into().unwrap_or(usize::MAX));
+    Some(match name {
+        "flushall" | "flushdb" | "save" | "bgsave" | "bgrewriteaof" => Merging::First,
+        "script" | "function" if sub(&["LOAD", "FLUSH", "DELETE", "RESTORE"]) => Merging::First,
+        "config" if sub(&["SET", "RESETSTAT", "REWRITE"]) => Merging::First,
+        "module" if sub(&["LOAD", "LOADEX", "UNLOAD"]) => Merging::First,
+        "acl" if sub(&["SAVE"]) || sub(&["LOG"]) && args.is(2, "RESET") => Merging::First,
+        "acl" if sub(&["LOG"]) => Merging::Youngest(count()),
+        "memory" if sub(&["PURGE"]) => Merging::First,
+        "memory" if sub(&["STATS", "DOCTOR", "MALLOC-STATS"]) => Merging::Impossible,
+        "slowlog" | "commandlog" if sub(&["RESET"]) => Merging::First,
+        "slowlog" | "commandlog" if sub(&["LEN"]) => Merging::Sum,
+        "slowlog" | "commandlog" if sub(&["GET"]) => Merging::Newest(count()),
+        "latency" if sub(&["RESET"]) => Merging::Sum,
+        "latency" if sub(&["LATEST", "HISTORY", "HISTOGRAM", "GRAPH", "DOCTOR"]) => Merging::Impossible,
+        "dbsize" => Merging::Sum,
+        "lastsave" => Merging::Least,
+        _ => return None,
+    })
+}
+
+/// A script that is loaded in a transaction is there for that transaction.
+pub fn needs_every_shard(name: &str, args: Args<'_>) -> bool {
+    SPANNING_ALL_SLOTS.contains(&name) || merging(name, args).is_some() && !(name == "script" && args.is(1, "LOAD"))
+}
+
+/// The refusal of a command whose name has this many words.
+pub fn one_nodes_affair(args: Args<'_>, words: usize) -> Frame {
+    let name = String::from_utf8_lossy(&args.iter().take(words).collect::<Vec<_>>().join(&b' ')).to_uppercase();
+    Frame::from_error(format!(
+        "ERR {name} would reach only one node of the Cluster behind larder. Send it to each node"
+    ))
+}
+
+async fn merge(client: &Client, merging: Merging, request: &Request) -> Reply {
+    if matches!(merging, Merging::Impossible) && client.router().primaries().len() > 1 {
+        return Err(one_nodes_affair(request.args(), 2));
+    }
+    let replies = ask_all(client, request.raw()).await?;
+    let numbers = replies.iter().filter_map(Frame::integer);
+    let first_entries = |count: usize, rank: fn(&Frame) -> Option<f64>| {
+        let mut entries: Vec<Frame> = replies.iter().flat_map(Frame::children).collect();
+        entries.sort_by(|a, b| rank(a).unwrap_or(0.0).total_cmp(&rank(b).unwrap_or(0.0)));
+        entries.truncate(count);
+        Frame::build(|out| {
+            out.array(entries.len());
+            entries.iter().for_each(|entry| out.raw(&entry.0));
+        })
+    };
+    Ok(match merging {
+        Merging::First | Merging::Impossible => replies.first().cloned().unwrap_or_default(),
+        Merging::Sum => Frame::build(|out| out.integer(numbers.fold(0, i64::saturating_add))),
+        Merging::Least => Frame::build(|out| out.integer(numbers.min().unwrap_or(0))),
+        Merging::Newest(count) => first_entries(count, |entry| Some(-(entry.children().nth(1)?.integer()? as f64))),
+        Merging::Youngest(count) => first_entries(count, |entry| entry.field("age-seconds")?.string().parse().ok()),
+    })
 }
 
 pub async fn run(client: &Client, name: &str, request: &Request) -> Reply {
     let args = request.args();
     let raw = request.raw();
+    if let Some(merging) = merging(name, args) {
+        return merge(client, merging, request).await;
+    }
     let sub = |names: &[&str]| names.iter().any(|name| args.is(1, name));
     let mut out = Vec::new();
     match name {
         "cluster" => return Err(not_a_cluster()),
         "scan" => return scan(client, args, raw).await,
-        "flushall" | "flushdb" | "save" | "bgsave" | "bgrewriteaof" => return ask_everywhere(client, raw).await,
-        "script" | "function" if sub(&["LOAD", "FLUSH", "DELETE", "RESTORE"]) => {
-            return ask_everywhere(client, raw).await;
-        }
-        "config" if sub(&["SET", "RESETSTAT", "REWRITE"]) => return ask_everywhere(client, raw).await,
-        "acl" if sub(&["SAVE"]) => return ask_everywhere(client, raw).await,
-        "dbsize" => out.integer(ask_all(client, raw).await?.iter().filter_map(Frame::integer).sum()),
         "randomkey" => {
             let mut keys = ask_all(client, raw).await?;
             fastrand::shuffle(&mut keys);

@@ -1,16 +1,21 @@
 //! Making a Cluster look like one server.
 
 mod everywhere;
+mod keyspace_events;
 mod scatter;
 pub mod sets;
 pub mod spread;
+mod sweeps;
+mod totals;
 
 use std::rc::Rc;
 
 use bytes::Bytes;
 
-pub use everywhere::{ask_all, ask_everywhere, spans_all_slots};
+pub use everywhere::{ask_all, ask_everywhere};
+pub use keyspace_events::KeyspaceEvents;
 pub use scatter::Scatter;
+pub use totals::with_totals;
 
 use super::Reply;
 use super::client::Client;
@@ -26,9 +31,19 @@ pub fn cross_slot() -> Frame {
     Frame::from_error("CROSSSLOT Keys in request don't hash to the same slot")
 }
 
+/// Why a command is not sent, if a Cluster would run it on one shard and call that a success.
+fn refusal(client: &Client, command: &Command, args: Args<'_>) -> Option<Frame> {
+    strays_from_its_slot(command, args).then(cross_slot).or_else(|| sweeps::refusal(client, command, args))
+}
+
+/// The same, for a command in a transaction, which runs on one node.
+pub fn refusal_in_transaction(client: &Client, command: &Command, args: Args<'_>) -> Option<Frame> {
+    everywhere::needs_every_shard(command.name, args).then(cross_slot).or_else(|| refusal(client, command, args))
+}
+
 /// For the one command that a Cluster cannot be left to refuse: Valkey 9.1.0 stores all of an `MSETEX`'s keys on the
 /// first one's shard.
-pub fn strays_from_its_slot(command: &Command, args: Args<'_>) -> bool {
+fn strays_from_its_slot(command: &Command, args: Args<'_>) -> bool {
     let pairs = || parse_integer(args.at(1)).and_then(|count| usize::try_from(count).ok()).unwrap_or(0);
     command.name == "msetex"
         && args.skip(2).iter().step_by(2).take(pairs()).any(|key| slot_of(key) != slot_of(args.at(2)))
@@ -42,6 +57,7 @@ pub fn not_a_cluster() -> Frame {
 pub async fn run_alone(client: Rc<Client>, command: Command, request: Request, blocks: bool) -> Reply {
     let args = request.args();
     let raw = request.raw();
+    refusal(&client, &command, args).map_or(Ok(()), Err)?;
     let script = client.pool().follow_scripts(args);
     let reply = match command.first_key(args) {
         None if let Some(script) = script => client.ask(&script.with_text(raw)).await,
@@ -63,6 +79,7 @@ pub async fn run_alone(client: Rc<Client>, command: Command, request: Request, b
                 .min_by_key(|reply| (reply.is_error(), reply.is_error_with("NOTBUSY")))
                 .unwrap_or_default()
         }
+        None if command.name == "shutdown" => everywhere::one_nodes_affair(args, 1),
         None if blocks => ask_node_dedicated(&client, &client.any_node().await?, false, raw, Expect::Blocking).await?,
         None => everywhere::run(&client, command.name, &request).await?,
     };

@@ -14,7 +14,7 @@ use futures_util::future::join_all;
 use indexmap::IndexMap;
 
 use super::spread::{self, Merge};
-use super::{LARGEST_SHARED_REQUEST, ask_dedicated, cross_slot, strays_from_its_slot};
+use super::{LARGEST_SHARED_REQUEST, ask_dedicated, refusal};
 use crate::backend::layout::slot_of;
 use crate::backend::{ClientScript, Expect, Link, Node, PendingReply, Pool, Topology};
 use crate::command::{Command, Keys};
@@ -90,7 +90,7 @@ impl Scatter {
         let parts_of = |upkeep: Upkeep<'_>| upkeep.for_cluster().into_iter().map(Part::from);
         let Some(deletion) = upkeep.filter(|upkeep| upkeep.effect.is_deletion()) else {
             self.has_writes |= !entry.only_reads;
-            let is_open = self.add_request(&client.pool(), entry, request);
+            let is_open = self.add_request(client, entry, request);
             self.parts.extend(upkeep.into_iter().flat_map(parts_of));
             return is_open;
         };
@@ -100,16 +100,16 @@ impl Scatter {
             self.parts.extend(parts_of(deletion));
         }
         let first = self.parts.len();
-        let is_open = self.add_request(&client.pool(), entry, request);
+        let is_open = self.add_request(client, entry, request);
         self.parts[first..].iter_mut().for_each(|part| part.role = Role::Deletion);
         is_open
     }
 
-    fn add_request(&mut self, pool: &Pool, entry: &Command, request: &Request) -> bool {
+    fn add_request(&mut self, client: &Client, entry: &Command, request: &Request) -> bool {
         let args = request.args();
         let small = request.raw().len() <= LARGEST_SHARED_REQUEST;
-        if strays_from_its_slot(entry, args) {
-            self.merges.push(Merge::Refused(cross_slot()));
+        if let Some(refusal) = refusal(client, entry, args) {
+            self.merges.push(Merge::Refused(refusal));
             return true;
         } else if entry.keys == Keys::Spread && spread::needs_sorting(entry.name, args) {
             let (parts, merge) = spread::by_slot(entry.name, args);
@@ -119,7 +119,7 @@ impl Scatter {
             return small && has_single_keys;
         }
         let is_script = entry.is_script();
-        let script = if is_script { pool.follow_scripts(args) } else { None };
+        let script = if is_script { client.pool().follow_scripts(args) } else { None };
         self.parts.push(Part {
             is_script,
             script,

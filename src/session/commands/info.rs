@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::command::is_about_larder;
-use crate::resp::{Encode, Frame, Request, command};
+use crate::resp::{Encode, Frame, Request};
 use crate::session::client::Client;
 use crate::session::{Reply, cluster, presentation};
 
@@ -25,7 +25,7 @@ pub async fn info(client: &Client, request: &Request) -> Reply {
         }
         text = presentation::in_mode(client, &reply.string());
         if client.router().is_cluster() {
-            text = with_all_keys(client, text).await;
+            text = with_totals(client, request, text).await;
         }
     }
     if is_about_larder(sections) {
@@ -35,24 +35,14 @@ pub async fn info(client: &Client, request: &Request) -> Reply {
     Ok(Frame::build(|out| out.verbatim(text.as_bytes(), client.protocol())))
 }
 
-/// One node's report, except that it counts the keys of all.
-async fn with_all_keys(client: &Client, report: String) -> String {
-    let Some((before, after)) = report.split_once("# Keyspace\r\n") else { return report };
+async fn with_totals(client: &Client, request: &Request, report: String) -> String {
     // Clients send INFO as they connect, so a frozen shard must not hold it up.
     let router = client.router();
-    let request = command(&["INFO", "keyspace"]);
     if router.primaries().iter().any(|node| router.backend.is_silent(node)) {
         return report;
     }
-    let Ok(keyspaces) = cluster::ask_all(client, &request).await else { return report };
-    let total = |name: &str| -> u64 {
-        let count =
-            |text: String| text.split([':', ',']).find_map(|field| field.strip_prefix(name)?.parse::<u64>().ok());
-        keyspaces.iter().filter_map(|keyspace| count(keyspace.string())).sum()
-    };
-    let keys = total("keys=");
-    let expires = total("expires=");
-    let line = if keys == 0 { String::new() } else { format!("db0:keys={keys},expires={expires},avg_ttl=0\r\n") };
-    let rest: String = after.split_inclusive('\n').filter(|line| !line.starts_with("db0:")).collect();
-    format!("{before}# Keyspace\r\n{line}{rest}")
+    match cluster::ask_all(client, request.raw()).await {
+        Ok(all) => cluster::with_totals(&report, &all),
+        Err(_) => report,
+    }
 }

@@ -3,6 +3,7 @@
 mod access;
 mod client;
 mod clients;
+mod deletions;
 mod filter;
 mod hello;
 mod info;
@@ -16,6 +17,7 @@ use futures_util::future::LocalBoxFuture;
 
 pub use access::not_admitted;
 pub use clients::unblock_own;
+pub use deletions::Deletions;
 
 use super::client::{Client, ReplyMode};
 use super::{Reply, cluster, presentation, transaction};
@@ -35,6 +37,10 @@ pub fn run(
         if is_unavailable(&reply.0) && shapes_what_follows(kind) {
             client.refuse_pipeline(reply.clone());
         }
+        if client.transaction.borrow().is_none() {
+            client.deletions.forget_queued();
+        }
+        client.keyspace_events.follow(&client).await;
         client.publish();
         // Confirmations count as messages, which CLIENT REPLY does not silence.
         let is_silenced = client.muted.get() && (kind != ConnectionCommand::Subscribe || reply.is_error());
@@ -73,7 +79,7 @@ async fn perform(client: &Rc<Client>, kind: ConnectionCommand, name: &'static st
             Ok(Frame::ok_reply())
         }
         ConnectionCommand::Multi => transaction::multi(client, request).await,
-        ConnectionCommand::Exec => transaction::exec(client, request).await,
+        ConnectionCommand::Exec => deletions::exec(client, request).await,
         ConnectionCommand::Discard => transaction::discard(client, request).await,
         ConnectionCommand::Watch => transaction::watch(client, request).await,
         ConnectionCommand::Unwatch => transaction::unwatch(client, request).await,

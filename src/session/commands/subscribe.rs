@@ -13,10 +13,16 @@ pub async fn change(client: &Client, name: &str, request: &Request) -> Reply {
         "psubscribe" | "punsubscribe" => Subscription::Pattern,
         _ => Subscription::Shard,
     };
-    let reply = if kind == Subscription::Shard && client.router().is_cluster() {
-        change_shards(client, name, request).await
-    } else {
+    let names = request.args().skip(1).iter();
+    let reply = if !client.router().is_cluster() {
         change_on_pin(client, kind, request).await
+    } else if kind == Subscription::Shard {
+        change_shards(client, name, request).await
+    } else if name.contains("unsub") {
+        client.keyspace_events.unsubscribe(kind, &names.collect::<Vec<_>>());
+        change_on_pin(client, kind, request).await
+    } else {
+        client.keyspace_events.subscribe(client, kind, names, change_on_pin(client, kind, request)).await
     };
     client.pin.mark_subscribed(client.protocol());
     reply

@@ -13,7 +13,7 @@ use crate::patterns::Caller;
 use crate::resp::{Args, Encode, Frame, Request};
 use crate::session::Reply;
 use crate::session::client::{Client, DedicatedConnection, Watch};
-use crate::session::cluster::{cross_slot, spans_all_slots, spread, strays_from_its_slot};
+use crate::session::cluster::{cross_slot, refusal_in_transaction, spread};
 use crate::session::registry::{Record, Signal};
 
 struct Disconnect(Arc<Record>);
@@ -34,9 +34,10 @@ pub fn disconnect_if_lost(client: &Client, connection: &DedicatedConnection) {
 impl Transaction {
     /// Refuses a command whose keys this transaction cannot take in.
     pub(super) fn add_slots(&mut self, client: &Client, command: &Command, args: Args<'_>) -> Result<(), Frame> {
-        if command.name == "invalidate" || spans_all_slots(command.name) || strays_from_its_slot(command, args) {
+        if command.name == "invalidate" {
             return Err(cross_slot());
         }
+        refusal_in_transaction(client, command, args).map_or(Ok(()), Err)?;
         let mut slots = self.slots;
         let mut add = |key| {
             let own = Slots::One(slot_of(key));
