@@ -14,6 +14,8 @@ use crate::backend::layout::{self, Companion};
 use crate::backend::{Expect, Link, PendingReply};
 use crate::resp::Frame;
 
+/// A refusal shows in the server's `ACL LOG`, so the right to all keys is tried only once it would save something.
+const READS_BEFORE_TRYING_ALL_KEYS: usize = 16;
 const MOST_READS: usize = 64;
 const MOST_REMEMBERED: usize = 1024;
 
@@ -36,7 +38,8 @@ impl Rights {
     /// Sees to it that `ask` covers this request for this key. False if it cannot.
     pub async fn cover(&self, link: &Link, request: Request, name: &[u8]) -> bool {
         let owner = owner_of(name);
-        let beginnings = [&b""[..]].into_iter().chain(stems(owner)).map(|stem| Keys::Beginning(stem.into()));
+        let all = (self.reads.borrow().len() >= READS_BEFORE_TRYING_ALL_KEYS).then_some(&b""[..]);
+        let beginnings = all.into_iter().chain(stems(owner)).map(|stem| Keys::Beginning(stem.into()));
         for keys in beginnings.chain(std::iter::once_with(|| Keys::Only(owner.into()))) {
             let known = self.verdicts.borrow().get(&(request, keys.clone())).copied();
             if known == Some(true) || known.is_none() && self.try_read(link, request, keys, name).await {

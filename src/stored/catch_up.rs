@@ -1,7 +1,7 @@
 //! Bringing the ledger's copy up to date, with plain commands.
 //!
-//! Printing scores is most of what that costs Redis. So while the ledger is quiet, a catch-up only asks whether its
-//! last stamp is still the same, which prints none. Otherwise it reads the new tags, and then the ledger's facts.
+//! Printing scores is most of what that costs Redis. So while the ledger is quiet, a catch-up only asks for its
+//! last stamp, which any change raises, and which no other ledger shares. Otherwise it reads the new tags, and then the ledger's facts.
 //!
 //! Catch-ups that overlap would each read the same tags. So only one at a time reads a whole page. The others read
 //! a few tags, which is usually all, and if there are more they wait for that page.
@@ -11,6 +11,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::sync::OnceCell;
 
 use super::ledger::{Extent, Facts, Wanted, hash_of};
@@ -19,6 +20,7 @@ use crate::backend::layout::LEDGER;
 use crate::backend::{Link, PendingReply};
 use crate::resp::{Encode, Frame};
 
+const LAST_STAMP: Bytes = Bytes::from_static(b"*3\r\n$6\r\nZSCORE\r\n$11\r\nlarder:tags\r\n$4\r\nlast\r\n");
 const TAGS_PEEKED_AT: usize = 8;
 /// The page may be on a connection that has stalled.
 const LONGEST_WAIT_FOR_A_PAGE: Duration = Duration::from_millis(100);
@@ -89,7 +91,7 @@ impl CatchUp {
         let verified_epoch = link.verified_epoch.clone();
         let expected_epoch = verified_epoch.get().filter(|&epoch| epoch == wanted.epoch);
         if is_quiet && expected_epoch.is_some() {
-            let replies = link.send_last(members_scored(-position.upto).into(), 1);
+            let replies = link.send_last(LAST_STAMP, 1);
             return Rc::new(Self { copy, question: Question::EndsAt(position), replies, outcome: OnceCell::new() });
         }
 
@@ -122,7 +124,7 @@ impl CatchUp {
         let mut replies = self.replies.take_frames();
         let mut reply = || replies.next().unwrap_or_default().ok().map_err(Lag::Refused);
         match &self.question {
-            Question::EndsAt(position) if reply()?.children().any(|member| member.text() == b"last") => Ok(*position),
+            Question::EndsAt(position) if score(&reply()?) == position.upto => Ok(*position),
             Question::EndsAt(_) => {
                 self.copy.note_change();
                 Err(Lag::Behind)
@@ -138,16 +140,6 @@ impl CatchUp {
             }
         }
     }
-}
-
-fn members_scored(score: i64) -> Vec<u8> {
-    let mut request = Vec::with_capacity(96);
-    request.array(4);
-    request.bulk(b"ZRANGEBYSCORE");
-    request.bulk(LEDGER);
-    request.bulk_number(score);
-    request.bulk_number(score);
-    request
 }
 
 impl NewTags {

@@ -52,24 +52,24 @@ def test_a_quiet_ledger_is_not_read_for_hits_and_its_next_change_is_seen(start):
         hits = near_hits(a)
         assert [a("MEMOGET", "k") for _ in range(100)] == [HIT] * 100
         assert near_hits(a) == hits + 100
-        assert redis.command_counts().get("zrangebyscore", 0) < 20
+        assert sum(count for name, count in redis.command_counts().items() if name.startswith("z")) < 20
         b("INVALIDATE", "t")
         assert a("MTGET", "k", 0) is None
 
 
 @pytest.mark.parametrize("change", [["INVALIDATE", "t"], ["DEL", "larder:tags"], ["SWAPDB", 0, 1]], ids=str)
-def test_a_quiet_ledger_has_no_scores_read_and_its_next_change_is_seen(start, change):
+def test_a_quiet_ledger_has_only_its_last_stamp_read_and_its_next_change_is_seen(start, change):
     redis = start(Redis())
     a, b = proxy_for(start, redis, "--near-cache", "off"), proxy_for(start, redis)
     b.pipeline(["SELECT", 1], ["MEMOSET", "k", "*", "v", "TAG", "t"], ["INVALIDATE", "t"], ["SELECT", 0])
     b("MEMOSET", "k", "*", "v", "TAG", "t")
 
-    def reads_no_scores():
+    def reads_one_score():
         redis("CONFIG", "RESETSTAT")
         assert [a("MEMOGET", "k") for _ in range(10)] == [HIT] * 10
         return "zmscore" not in redis.command_counts()
 
-    wait_until(reads_no_scores, "the ledger counts as quiet")
+    wait_until(reads_one_score, "the ledger counts as quiet")
     b(*change)
     assert a("MTGET", "k", 0) is None
 
@@ -84,7 +84,7 @@ def test_frequent_invalidations_cost_no_second_look_at_the_ledger(start, mode):
     for number in range(50):
         b("INVALIDATE", number)
         assert [a("MEMOGET", "k"), a("MEMOGET", "k")] == [HIT] * 2
-    assert redis.command_counts()["zrangebyscore"] <= 102
+    assert sum(redis.command_counts().get(name, 0) for name in ("zrangebyscore", "zscore")) <= 102
 
 
 def test_the_metrics_and_the_status_say_how_far_back_the_ledger_reaches(start):
