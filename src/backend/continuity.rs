@@ -4,7 +4,8 @@
 //! server may lack invalidations. Two things that a script can reach do not outlive a process: the addresses in its
 //! Lua heap, which the system randomises, and its script cache. So once a database has been examined, a *receipt* is
 //! left in that cache: an empty script that names the database and the address. Every proxy finds it there, so none
-//! ends the epoch again merely because it has started or reconnected.
+//! ends the epoch again merely because it has started or reconnected. The ledger's member `server` has the address too,
+//! for a process that was a replica in between and has got its data from another.
 
 use std::collections::{HashMap, HashSet};
 use std::io;

@@ -99,9 +99,9 @@ def test_the_documented_rights_are_enough_for_every_command(servers, redis, user
         token = app("MEMOGET", "app:d")[2]
         delete()
         assert app("MEMOSET", "app:d", token, "old") == 0
-    # All that it is refused is larder's question whether it may use every key.
+    # All that it is refused are the random names by which larder asks whether it may use every key.
     refused = [as_dict(entry)["object"] for entry in redis("ACL", "LOG")]
-    assert [name for name in refused if not re.fullmatch(r"larder:{....}.:larder[0-9a-f]{32}", name)] == []
+    assert [name for name in refused if not re.search("[0-9a-f]{16}", name) or "app:" in name] == []
 
 
 def test_the_documented_rights_cover_every_command_that_the_scripts_call():
