@@ -144,7 +144,7 @@ impl CatchUp {
 
 impl NewTags {
     fn requests(&self) -> Vec<u8> {
-        let Wanted { epoch, after, extent } = self.wanted;
+        let Wanted { epoch, after, extent, .. } = self.wanted;
         let mut requests = Vec::with_capacity(256);
         requests.array(if matches!(extent, Extent::Through(_)) { 5 } else { 8 });
         requests.bulk(b"ZRANGEBYSCORE");

@@ -61,7 +61,7 @@ pub enum Verdict {
 pub struct Position {
     /// How often it had begun anew.
     restarts: u64,
-    /// It held every stamp up to this one.
+    /// It had read every tag whose stamp was still no later than this.
     pub(super) upto: i64,
 }
 
@@ -89,6 +89,8 @@ pub struct Facts {
 pub struct Wanted {
     pub epoch: i64,
     pub after: i64,
+    /// The copy's. The page continues only what the copy held when it was asked for.
+    restarts: u64,
     pub extent: Extent,
 }
 
@@ -109,6 +111,8 @@ pub struct State {
     oldest_birth: i64,
     stamps: HashMap<u64, i64>,
     changes: i64,
+    /// The ledger's last stamp when it was last read to its end. Short of that, a tag may have moved past the pages.
+    whole_as_of: i64,
     /// The last stamp whose tags filled a page by themselves.
     crowded_stamp: i64,
     /// How many catch-ups in a row have found nothing new.
@@ -150,12 +154,16 @@ impl State {
     pub(super) fn wanted(&self) -> Wanted {
         let after = self.position.upto;
         let extent = if self.crowded_stamp > after { Extent::Through(self.crowded_stamp) } else { Extent::Page(PAGE) };
-        Wanted { epoch: self.epoch, after, extent }
+        Wanted { epoch: self.epoch, after, restarts: self.position.restarts, extent }
     }
 
     /// The position, if the copy holds every stamp of the ledger that these facts describe.
     pub(super) fn covering(&self, facts: Facts) -> Result<Position, Lag> {
-        if self.epoch == facts.epoch && self.position.upto >= facts.last { Ok(self.position) } else { Err(Lag::Behind) }
+        if self.epoch == facts.epoch && self.whole_as_of.max(self.oldest_birth) >= facts.last {
+            Ok(self.position)
+        } else {
+            Err(Lag::Behind)
+        }
     }
 
     /// Whether `stamp` had been issued by the time of `position`.
@@ -204,13 +212,13 @@ impl LedgerCopy {
             state.position.upto = state.position.upto.max(facts.oldest_birth);
             state.changes += 1;
         }
-        let is_next = is_continued && wanted.after <= state.position.upto;
+        let is_next = is_continued && wanted.restarts == state.position.restarts;
         let newest = page.last().map_or(0, |&(_, stamp)| stamp);
         let (is_whole, reached) = match wanted.extent {
             Extent::Page(limit) | Extent::Peek(limit) if page.len() < limit => (is_next, newest),
             // A full page may end among the tags of one stamp.
             Extent::Page(_) | Extent::Peek(_) => (false, newest - 1),
-            Extent::Through(stamp) => (false, stamp),
+            Extent::Through(stamp) => (is_next && stamp >= facts.last, stamp),
         };
         if is_next {
             for &(tag, stamp) in page {
@@ -223,7 +231,10 @@ impl LedgerCopy {
                 state.crowded_stamp = newest;
             }
         }
-        let is_unchanged = is_whole && page.is_empty() && facts.last == state.position.upto;
+        if is_whole {
+            state.whole_as_of = state.whole_as_of.max(reached).max(wanted.after);
+        }
+        let is_unchanged = is_whole && [wanted.after, state.position.upto] == [facts.last; 2];
         state.quiet_for = if is_unchanged { state.quiet_for.saturating_add(1) } else { 0 };
         if state.stamps.len() > 2 * state.kept + PAGE {
             let oldest_birth = state.oldest_birth;
