@@ -149,11 +149,15 @@ impl Tracker {
         MOST_PREFIXES_ON_A_SERVER.saturating_sub(tracked.unwrap_or(0))
     }
 
-    /// Notices leave at the end of a turn of the server's event loop. Valkey's I/O threads send replies before that,
-    /// so a write can be acknowledged, and a later check answered, within one turn. A second round trip begins another.
+    /// Notices leave at the end of a turn of the server's event loop. The I/O threads of Valkey and of Redis 8 send
+    /// replies before that, so a write can be acknowledged, and a later check answered, within one turn. A second
+    /// round trip begins another.
     async fn replies_may_pass_notices(&self, link: &Link) -> bool {
+        let info = self.home.ask_node(&link.node, &command(&["INFO", "server"])).await.string();
         let hello = link.ask(&command(&["HELLO"])).await;
-        if hello.field("server").is_none_or(|server| server.text() != b"valkey") {
+        // Valkey starts its threads only under load, so its INFO does not tell.
+        let is_redis = hello.field("server").is_some_and(|server| server.text() == b"redis");
+        if is_redis && ((1..8).contains(&link.facts.version.0) || info_field(&info, "io_threads_active") == Some("0")) {
             return false;
         }
         let threads = self.home.ask_node(&link.node, &command(&["CONFIG", "GET", "io-threads"])).await;

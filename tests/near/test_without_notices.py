@@ -1,14 +1,16 @@
 """What Redis sends no notice of ends hits all the same: a swapped database, a withdrawn right, pretended tracking."""
 
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from near.reads import every_reader, heat, is_near_hit, near_hits, proxy_for
 from support.habits import Habit, Hosted
-from support.larder import Larder
+from support.larder import Larder, run_larder
 from support.redis_server import Redis
-from support.resp import Error, error
+from support.resp import Error, Push, error
 from support.waiting import wait_until
 
 SWAPS = {"plain": ["SWAPDB", 0, 1], "script": ["EVAL", "return redis.call('SWAPDB', 1, 0)", 0]}
@@ -90,7 +92,9 @@ class PretendsToTrack(Habit):
 
 def test_a_server_that_only_pretends_to_track_gets_no_near_cache(start):
     redis = start(Redis())
-    larder = start(Larder(backend=start(Hosted(redis.port, PretendsToTrack()))))
+    relay = start(Hosted(redis.port, PretendsToTrack()))
+    assert "sends no notice" in run_larder("--probe", "--backend", relay.url).stdout
+    larder = start(Larder(backend=relay))
     a = start(larder.client())
     redis("SET", "k", "v")
     wait_until(lambda: a("MTGET", "k", 0) == "v" and "sends no notice" in larder.log, "larder says why")
@@ -107,12 +111,38 @@ def test_hits_come_back_after_larders_own_keys_were_evicted(near):
     assert heat(a, lambda: a("GET", "k")) == "v"
 
 
-def test_a_reply_that_passes_a_notice_is_not_trusted_where_io_threads_allow_that(start):
-    redis = start(Redis("io-threads 2", flavour="valkey"))
+class LateNotices(Hosted):
+    def _reply(self, owed, value, reply):
+        time.sleep(0.01 * isinstance(value, Push))
+        return super()._reply(owed, value, reply)
+
+
+def test_a_write_that_io_threads_acknowledge_before_its_notice_leaves_is_seen(start):
+    redis = start(Redis("io-threads 3", flavour="redis8"))
+    a, writer = proxy_for(start, start(LateNotices(redis.port))), start(redis.client())
+    others = [start(redis.client()) for _ in range(3)]
+    keys = [f"k{n}" for n in range(40)]
+    writer.pipeline(*[["SET", key, "old"] for key in keys])
+    heat(a, lambda: a("MGET", *keys))
+    stop = threading.Event()
+
+    def lengthen_the_servers_turns(client):
+        while not stop.is_set():
+            client("EVAL", "for _ = 1, 500000 do end", 0)
+
+    with ThreadPoolExecutor() as pool:
+        pool.map(lengthen_the_servers_turns, others)
+        try:
+            assert [(writer("SET", key, "new"), a("MGET", key)) for key in keys] == [("OK", ["new"])] * len(keys)
+        finally:
+            stop.set()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_only_io_threads_cost_a_hit_a_second_round_trip(start, flavour, threads):
+    redis = start(Redis(f"io-threads {threads}", flavour=flavour))
     a = proxy_for(start, redis)
-    for number in range(5):
-        redis("SET", "k", number)
-        assert [a("GET", "k"), heat(a, lambda: a("GET", "k"))] == [str(number)] * 2
+    heat(a, lambda: a("GET", "k"))
     redis("CONFIG", "RESETSTAT")
     assert is_near_hit(a, lambda: a("GET", "k"))
-    assert redis.command_counts()["ping"] >= 1
+    assert ("ping" in redis.command_counts()) == (threads > 1 and flavour != "system")
