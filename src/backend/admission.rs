@@ -40,7 +40,7 @@ pub async fn judge(
     }
     backend.note_maxmemory(node, &server);
     if server.role == Some(Role::Replica) {
-        backend.demotions.note(node);
+        backend.continuity.note_demotion(node);
     }
     let no_longer = || Err(io::Error::other("it is no longer the primary"));
     match backend.topology().shape {

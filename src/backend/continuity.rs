@@ -6,6 +6,8 @@
 //! left in that cache: an empty script that names the database and the address. Every proxy finds it there, so none
 //! ends the epoch again merely because it has started or reconnected. The ledger's member `server` has the address too,
 //! for a process that was a replica in between and has got its data from another.
+//!
+//! A proxy that does know the run leaves a receipt for that, so that a ledger which it has started is not ended either.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
@@ -16,6 +18,7 @@ use bytes::Bytes;
 use sha1::{Digest, Sha1};
 
 use super::connection::Connection;
+use super::handshake::Facts;
 use super::layout::LEDGER;
 use super::{Backend, Lack, Node, Pool, Shape, without_comments};
 use crate::resp::{Frame, command};
@@ -27,17 +30,24 @@ const STAND_IN_RUNS: u64 = 1 << 50;
 
 static EXAMINE: LazyLock<String> = LazyLock::new(|| without_comments(include_str!("../../lua/continuity.lua")));
 
-/// The servers that have been seen not to be primaries, with the databases that have been examined since. Their
-/// receipts are older than their data.
 #[derive(Default)]
-pub struct Demotions(Mutex<HashMap<Node, HashSet<u32>>>);
+pub struct Continuity(Mutex<Memory>);
 
-impl Demotions {
-    pub fn note(&self, node: &Node) {
-        self.lock().insert(node.clone(), HashSet::new());
+#[derive(Default)]
+struct Memory {
+    /// The servers that have been seen not to be primaries, with the databases that have been examined since. Their
+    /// receipts are older than their data.
+    demoted: HashMap<Node, HashSet<u32>>,
+    /// The run and promotion that each server has last been given a receipt for.
+    attested: HashMap<Node, (u64, u64)>,
+}
+
+impl Continuity {
+    pub fn note_demotion(&self, node: &Node) {
+        self.lock().demoted.insert(node.clone(), HashSet::new());
     }
 
-    fn lock(&self) -> MutexGuard<'_, HashMap<Node, HashSet<u32>>> {
+    fn lock(&self) -> MutexGuard<'_, Memory> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -52,6 +62,18 @@ impl Pool {
 /// The reply is the same on every connection to one process, until `SCRIPT FLUSH`.
 pub fn address_request(backend: &Backend) -> Bytes {
     on_the_ledgers_server(backend, b"EVAL", ASK_THE_ADDRESS)
+}
+
+/// Leaves the receipt for a run that `INFO` has named, once.
+pub async fn attest_run(backend: &Backend, node: &Node, connection: &mut Connection, facts: &Facts) -> io::Result<()> {
+    let run = (facts.run, facts.promotion);
+    if *node == Node::Embedded || backend.continuity.lock().attested.insert(node.clone(), run) == Some(run) {
+        return Ok(());
+    }
+    if let Ok(address) = connection.ask_one(address_request(backend)).await?.ok() {
+        Receipt::for_run(run, fingerprint(&address)).leave(backend, connection).await?;
+    }
+    Ok(())
 }
 
 /// Gives the run for this connection's scripts: 0 once the ledger can be trusted as it is, and otherwise one that no
@@ -72,23 +94,54 @@ pub async fn examine_ledger(
         return Ok(Err(address));
     }
     Lack::Info.warn_once();
-    let [a, b, c, d, ..] = Sha1::digest(address.text()).0;
-    let server = u64::from(u32::from_be_bytes([a, b, c, d])) + 1;
-
-    let receipt = format!("return 'larder has examined database {database} on {server}'");
-    let digest = hex::encode(Sha1::digest(&receipt));
-    let found = connection.ask_one(on_the_ledgers_server(backend, b"EVALSHA", digest.as_bytes())).await?;
-    let was_demoted = backend.demotions.lock().get(node).is_some_and(|examined| !examined.contains(&database));
-    let is_new = found.is_error() || was_demoted;
+    let server = fingerprint(&address);
+    let receipt = Receipt::for_database(database, server);
+    let was_demoted = backend.continuity.lock().demoted.get(node).is_some_and(|examined| !examined.contains(&database));
+    let is_examined = !was_demoted && receipt.is_there(backend, connection).await?;
+    let is_new = was_demoted || !is_examined && !has_attested_run(backend, connection, server).await?;
     let arguments = [server, is_new.into()].map(|number| number.to_string());
     let examine = [b"EVAL", EXAMINE.as_bytes(), b"1", LEDGER, arguments[0].as_bytes(), arguments[1].as_bytes()];
     if connection.ask_one(command(&examine)).await?.is_error() {
         return Ok(Ok(STAND_IN_RUNS + server));
-    } else if is_new {
-        connection.ask_one(on_the_ledgers_server(backend, b"EVAL", receipt.as_bytes())).await?;
-        backend.demotions.lock().get_mut(node).map(|examined| examined.insert(database));
+    } else if !is_examined {
+        receipt.leave(backend, connection).await?;
+        backend.continuity.lock().demoted.get_mut(node).map(|examined| examined.insert(database));
     }
     Ok(Ok(0))
+}
+
+/// Whether the ledger was started on this process, by a proxy that knew its run.
+async fn has_attested_run(backend: &Backend, connection: &mut Connection, server: u64) -> io::Result<bool> {
+    let scores = connection.ask_one(command(&[b"ZMSCORE", LEDGER, b"run", b"promotion"])).await?;
+    let mut facts = scores.children().map(|score| score.string().parse().map_or(0, |score: f64| score.abs() as u64));
+    let run = (facts.next().unwrap_or(0), facts.next().unwrap_or(0));
+    Receipt::for_run(run, server).is_there(backend, connection).await
+}
+
+fn fingerprint(address: &Frame) -> u64 {
+    let [a, b, c, d, ..] = Sha1::digest(address.text()).0;
+    u64::from(u32::from_be_bytes([a, b, c, d])) + 1
+}
+
+struct Receipt(String);
+
+impl Receipt {
+    fn for_database(database: u32, server: u64) -> Self {
+        Self(format!("return 'larder has examined database {database} on {server}'"))
+    }
+
+    fn for_run((run, promotion): (u64, u64), server: u64) -> Self {
+        Self(format!("return 'larder has met run {run}, promoted at {promotion}, on {server}'"))
+    }
+
+    async fn is_there(&self, backend: &Backend, connection: &mut Connection) -> io::Result<bool> {
+        let digest = hex::encode(Sha1::digest(&self.0));
+        Ok(!connection.ask_one(on_the_ledgers_server(backend, b"EVALSHA", digest.as_bytes())).await?.is_error())
+    }
+
+    async fn leave(&self, backend: &Backend, connection: &mut Connection) -> io::Result<()> {
+        connection.ask_one(on_the_ledgers_server(backend, b"EVAL", self.0.as_bytes())).await.map(drop)
+    }
 }
 
 /// A server that hides its shards routes by the key. A Cluster's node is asked directly, and would redirect.

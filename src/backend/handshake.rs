@@ -137,6 +137,8 @@ async fn reach_the_primary(backend: &Backend, node: &Node, wanted: Wanted<'_>) -
                         Ok(run) => facts.run = run,
                         Err(refusal) => return Ok(Err(Failure::Refused(refusal))),
                     }
+                } else if facts.run != 0 {
+                    continuity::attest_run(backend, node, &mut connection, &facts).await?;
                 }
                 return Ok(Ok(Greeted { connection, facts, seen }));
             }

@@ -87,8 +87,11 @@ impl Keyring {
 
     /// Takes a new connection's replies to the URL's `AUTH`, if it has one, and to a request behind it.
     pub(super) fn note_home_attempt(&self, node: &Node, signed_in: &Frame, answer: &Frame) {
-        let refusal = if signed_in.is_error() {
+        let refusal = if signed_in.is_error_with("WRONGPASS") || signed_in.string().contains("invalid password") {
             Some(unavailable(node, home_refused(signed_in)))
+        } else if signed_in.is_error() {
+            // A service that throttles sign-ins has said nothing about these credentials.
+            return;
         } else {
             answer.is_error_with("NOAUTH").then(|| Frame::from_error("NOAUTH Authentication required."))
         };

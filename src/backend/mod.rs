@@ -97,7 +97,7 @@ pub struct Backend {
     pub keyring: keyring::Keyring,
     password_files: PasswordFiles,
     findings: abilities::Findings,
-    demotions: continuity::Demotions,
+    continuity: continuity::Continuity,
     memory_limits: memory_limits::MemoryLimits,
 }
 
@@ -129,7 +129,7 @@ impl Backend {
             ),
             password_files: settings.password_files.clone(),
             findings: abilities::Findings::default(),
-            demotions: continuity::Demotions::default(),
+            continuity: continuity::Continuity::default(),
             memory_limits: memory_limits::MemoryLimits::default(),
         }))
     }
@@ -267,7 +267,7 @@ impl Backend {
             let Some(next) = change(current).filter(|next| next != &**current) else { return false };
             self.distrust_copies();
             let former = current.primaries.iter().filter(|node| !next.primaries.contains(node));
-            former.filter(|_| current.shape == next.shape).for_each(|node| self.demotions.note(node));
+            former.filter(|_| current.shape == next.shape).for_each(|node| self.continuity.note_demotion(node));
             *current = Arc::new(next);
             true
         });

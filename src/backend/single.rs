@@ -97,7 +97,7 @@ async fn keep_asking(
                 server = answer;
                 backend.note_maxmemory(node, &server);
                 if server.role == Some(Role::Replica) {
-                    backend.demotions.note(node);
+                    backend.continuity.note_demotion(node);
                 }
                 let Some(address) = address else { continue };
                 addresses.truncate(ATTEMPTS_AT_ONCE);

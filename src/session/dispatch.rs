@@ -121,6 +121,7 @@ impl Pipeline {
                         | ConnectionCommand::Reset
                 )
             )
+            && !commands::is_diagnosing(client, incoming.args)
         {
             return Err(commands::not_admitted(client).into());
         } else if client.pin.is_held()

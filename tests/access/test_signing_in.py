@@ -126,7 +126,7 @@ def test_once_the_urls_user_is_disabled_the_password_admits_nobody(start, rights
     assert early.pipeline(["AUTH", "front"], WHO) == ["OK", "sidecar"]
     assert guest.pipeline(["AUTH", "app", "app-pw"], WHO) == ["OK", "app"]
     assert redis("ACL", "SETUSER", "sidecar", "off") == "OK"
-    refused = [error("ERR", "refused the credentials in --backend")] * 2
+    refused = ["OK", error("ERR", "refused the credentials in --backend")]
     wait_until(lambda: start(proxy.client()).pipeline(["AUTH", "front"], WHO) == refused, "new clients are refused")
     assert [early(*WHO), start(proxy.client())("AUTH", "app", "app-pw")] == ["sidecar", "OK"]
 

@@ -36,9 +36,9 @@ def test_a_restart_ends_tagged_entries_for_old_and_new_proxies_in_every_database
 
 def test_new_proxies_and_connections_keep_the_cache_beside_a_proxy_that_has_info(start):
     redis = start(Redis(USER))
-    first, informed = client_as_app(start, redis), start(proxy_for(start, redis).client())
-    assert redis("DBSIZE") == 0
+    informed = start(proxy_for(start, redis).client())
     store_tagged(informed, "a")
+    first = client_as_app(start, redis)
     store_tagged(first, "b")
     assert redis("CLIENT", "KILL", "TYPE", "normal") > 0
     for client in (first, informed, client_as_app(start, redis)):

@@ -69,7 +69,7 @@ def test_a_restricted_user_is_told_only_of_what_it_lacks(start, flavour):
     redis = start(Redis(f"user app on >pw {' '.join(DOCUMENTED)}", flavour=flavour))
     url = f"redis://app:pw@{redis.address}"
     outcome = probe(url)
-    assert (outcome.returncode, lines("lacks", outcome), len(lines("untried", outcome))) == (0, [], 1), outcome
+    assert (outcome.returncode, lines("lacks", outcome), "channels" in lines("untried", outcome)[0]) == (0, [], True)
     assert redis("ACL", "SETUSER", "app", "-publish") == "OK"
     [lack] = lines("lacks", probe(url))
     assert "notifications" in lack and "&larder:{????}?:PATTERN" in lack and "larder:*" not in lack

@@ -51,7 +51,7 @@ pub struct Client {
     pub pin: Pin,
     pub transaction: RefCell<Option<Box<Transaction>>>,
     pub signed_in: Cell<bool>,
-    /// It came, or was reset, while the back end refused the URL's credentials.
+    /// It came, was reset or gave larder's password while the back end refused the URL's credentials.
     pub came_too_late: Cell<bool>,
     pub reply_mode: Cell<ReplyMode>,
     /// Whether the running command's reply is to be dropped.
@@ -174,7 +174,7 @@ impl Client {
         if self.came_too_late.get() {
             self.came_too_late.set(self.router().backend.keyring.is_home_refused());
         }
-        self.signed_in.get() || !self.is_guarded() && !self.came_too_late.get()
+        (self.signed_in.get() || !self.is_guarded()) && !self.came_too_late.get()
     }
 
     pub fn must_sign_in(&self) -> bool {

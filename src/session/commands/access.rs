@@ -9,7 +9,7 @@ use subtle::ConstantTimeEq;
 
 use crate::backend::{Identity, auth_request, is_unavailable, refusal_of_auth};
 use crate::config::{Credentials, Secret};
-use crate::resp::{Frame, Request, command};
+use crate::resp::{Args, Frame, Request, command};
 use crate::session::Reply;
 use crate::session::client::Client;
 
@@ -19,15 +19,26 @@ const MOST_PROVEN: usize = 1024;
 const DEFAULT_USER: &[u8] = b"default";
 
 pub fn not_admitted(client: &Client) -> Frame {
-    if let Some(refusal) = client.router().backend.keyring.home_refusal().filter(|_| !client.is_guarded()) {
+    if let Some(refusal) = client.router().backend.keyring.home_refusal().filter(|_| is_past_the_gate(client)) {
         return refusal;
     }
-    Frame::from_error(if client.context.settings.password.is_some() || !client.is_guarded() {
+    Frame::from_error(if client.context.settings.password.is_some() || is_past_the_gate(client) {
         "NOAUTH Authentication required."
     } else {
         "DENIED larder is in protected mode, and this client is on another host. Sign in with AUTH as a back-end user that \
          has a password, or start larder with --password, or with --protected-mode no if the network is trusted."
     })
+}
+
+/// Whether larder itself demands nothing more of this client.
+fn is_past_the_gate(client: &Client) -> bool {
+    client.signed_in.get() || !client.is_guarded()
+}
+
+/// `INFO larder` still answers while the credentials in the URL are wrong, since it helps to find that out.
+pub fn is_diagnosing(client: &Client, args: Args<'_>) -> bool {
+    let is_own_section = args.len() == 2 && args.is(0, "INFO") && args.is(1, "larder");
+    is_own_section && is_past_the_gate(client) && !client.router().backend.wants_password()
 }
 
 fn wrong_password() -> Frame {
@@ -48,11 +59,9 @@ pub async fn sign_in(client: &Client, user: Option<&[u8]>, password: &[u8]) -> R
     let backend = &client.router().backend;
     let own_password =
         client.context.settings.current_password().filter(|_| user.is_none_or(|user| user == DEFAULT_USER));
+    let is_for_home = own_password.is_some();
     let credentials = match own_password {
-        Some(expected) if bool::from(expected.expose().ct_eq(password)) => match backend.keyring.home_refusal() {
-            Some(refusal) => return Err(refusal),
-            None => backend.home().credentials,
-        },
+        Some(expected) if bool::from(expected.expose().ct_eq(password)) => backend.home().credentials,
         Some(_) => return Err(wrong_password()),
         None => Some(
             verified(client, Credentials { user: user.map(<[u8]>::to_vec), password: Secret::new(password) }).await?,
@@ -68,6 +77,7 @@ pub async fn sign_in(client: &Client, user: Option<&[u8]>, password: &[u8]) -> R
     }
     client.switch(tenant, client.protocol());
     client.signed_in.set(true);
+    client.came_too_late.set(is_for_home && backend.keyring.is_home_refused());
     Ok(())
 }
 

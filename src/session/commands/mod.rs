@@ -15,7 +15,7 @@ use std::rc::Rc;
 
 use futures_util::future::LocalBoxFuture;
 
-pub use access::not_admitted;
+pub use access::{is_diagnosing, not_admitted};
 pub use clients::unblock_own;
 pub use deletions::Deletions;
 
