@@ -2,6 +2,7 @@
 //!
 //! A string's note is not tracked, since whatever gives a key another mtime also writes the key.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -26,21 +27,26 @@ use crate::stored::{Content, Record, Value, server_millis};
 /// Bounds any change that neither a notice nor a check shows.
 const LONGEST_LIFE: Duration = Duration::from_secs(10);
 const RENEWED_BEFORE: Duration = Duration::from_secs(3);
+/// Keys that cannot be tracked now go on being admitted, through no fault of theirs. They gather for this long.
+const REST_AFTER_UNTRACKED_KEYS: Duration = Duration::from_millis(20);
 /// Of a larger value that its readers already hold, only the mtime is kept.
 const LARGEST_UNWANTED: usize = 2048;
 
 /// Fills one scope until it ends.
 pub async fn serve(scope: Weak<Scope>, tracker: Rc<Tracker>) {
     let Some(work) = scope.upgrade().map(|scope| scope.work.clone()) else { return };
-    let pace = Pace::new();
+    let (pace, met_untracked) = (Pace::new(), Cell::new(false));
     while let Some(scope) = scope.upgrade() {
         if (1..pace.keys_per_round()).contains(&lock(&scope.wanted).len()) {
             tracker.rhythm.next_check(Moment::now()).await;
         }
-        let round = Round { scope: &scope, tracker: &tracker, pace: &pace };
+        let round = Round { scope: &scope, tracker: &tracker, pace: &pace, met_untracked: &met_untracked };
         let by_node = round.take_wanted();
         if by_node.is_empty() {
             drop(scope);
+            if met_untracked.take() {
+                tokio::time::sleep(REST_AFTER_UNTRACKED_KEYS).await;
+            }
             work.notified().await;
             continue;
         }
@@ -83,6 +89,7 @@ struct Round<'a> {
     scope: &'a Arc<Scope>,
     tracker: &'a Tracker,
     pace: &'a Pace,
+    met_untracked: &'a Cell<bool>,
 }
 
 impl Round<'_> {
@@ -121,7 +128,7 @@ impl Round<'_> {
         let generation = self.router().backend.generation();
         let names: Vec<_> = keys.iter().map(|key| &*key.name).collect();
         let Some(connection) = self.tracker.track(self.scope, node, &names).await else {
-            return keys.iter().for_each(|key| self.turn_away(key));
+            return self.met_untracked.set(true);
         };
         learn_shapes(&connection.link, &mut keys).await;
         let keys = self.keep_provable(&connection, keys).await;
@@ -191,8 +198,9 @@ impl Round<'_> {
     async fn keep_provable(&self, connection: &Connection, keys: Vec<Wanted>) -> Vec<Wanted> {
         let mut kept = Vec::new();
         for key in keys {
-            let is_tracked = connection.prefix_of(&key.name).is_some();
-            if is_tracked && connection.rights.cover(&connection.link, key.request(), &key.name).await {
+            if connection.prefix_of(&key.name).is_none() {
+                self.met_untracked.set(true);
+            } else if connection.rights.cover(&connection.link, key.request(), &key.name).await {
                 kept.push(key);
             } else {
                 self.turn_away(&key);

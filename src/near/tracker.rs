@@ -24,6 +24,9 @@ const IDLE_AFTER: Duration = Duration::from_secs(60);
 const MOST_PREFIXES_ON_A_SERVER: usize = 32;
 const PAUSE_AFTER_A_REFUSAL: Duration = Duration::from_secs(60);
 const PAUSE_AFTER_A_FAULT: Duration = Duration::from_secs(1);
+/// A server that keeps evicting the canary, or is flushed all the time, gets one connection in this time, after a burst.
+const PAUSE_AFTER_CONNECTING: Duration = Duration::from_millis(50);
+const BURST: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct Server {
@@ -128,6 +131,8 @@ impl Tracker {
         let connection = match known {
             Some(known) if Rc::ptr_eq(&known.link, &link) => known,
             lost => {
+                let earliest = Moment::now().minus(BURST);
+                server.paused_until.set(server.paused_until.get().max(earliest).plus(PAUSE_AFTER_CONNECTING));
                 let replies_pass_notices = self.replies_may_pass_notices(&link).await;
                 let (connection, checker) =
                     Connection::open(link, self.router().clone(), scope, server.plan.clone(), key).await?;
