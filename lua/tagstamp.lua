@@ -1,13 +1,10 @@
 -- TAGSTAMP.
 -- KEYS   ledger
--- ARGV   random, ledger source, tag
 -- Reply  the stamp, in microseconds
-local floor = require("lib.floor")
-local open_ledger = require("lib.open_ledger")
-local stamps = require("lib.stamps")
-local whole = require("lib.whole")
+local function run(tag)
+  open_ledger(redis.call)
+  read_scores({ 'floor', tag })
+  return whole(math.max(scores.floor, scores[tag]))
+end
 
-local tag = unpack(ARGV, 3)
-
-open_ledger(redis.call)
-return whole(math.max(floor(), (stamps({ tag })[1] or 0) + 0))
+return run(unpack(ARGV, 3))

@@ -1,12 +1,9 @@
--- Runs before another script, on a server that limits a request's arguments. See src/backend/folding.rs.
+-- Runs before another script, on a server that limits a request's arguments. See src/backend/scripts/folding.rs.
 -- The last two arguments are the keys and the arguments that did not fit, packed.
-local unpack_list = require("lib.unpack_list")
-
-local arguments = table.remove(ARGV)
-local keys = table.remove(ARGV)
-for _, key in ipairs(unpack_list(keys)) do
+local more_arguments = table.remove(ARGV)
+for _, key in ipairs(unpack_list(table.remove(ARGV))) do
   table.insert(KEYS, key)
 end
-for _, argument in ipairs(unpack_list(arguments)) do
+for _, argument in ipairs(unpack_list(more_arguments)) do
   table.insert(ARGV, argument)
 end

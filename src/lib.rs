@@ -7,6 +7,8 @@ mod backend;
 mod command;
 mod config;
 mod embedded;
+mod leasing;
+mod loads;
 mod metrics;
 mod near;
 mod origin;
@@ -16,7 +18,9 @@ mod resp;
 mod server;
 mod session;
 mod stored;
+mod tenant;
 mod units;
+mod upkeep;
 
 #[cfg(fuzzing)]
 pub use command::trial::Trial;

@@ -1,27 +1,18 @@
--- Reads a key whose mtime is not wanted.
--- KEYS   key
--- Reply  a string's value, {'entry', value, '', 1 if it is stale}, {'none'} or {'needs', tags}
-local function run(at)
-  local value = redis.call('MGET', KEYS[at])[1]
-  if value then
-    return value
-  end
-  local state, found = require("lib.read_entry")(KEYS[at])
-  if not state or not found then
-    return found or { 'none' }
-  end
-  return { 'entry', found, '', state == 'stale' and 1 or 0 }
+-- Reads keys whose mtimes are not wanted, and whose rules demand nothing of them.
+-- KEYS   `count` keys
+-- Reply  for each, a string's value, {'entry', value, '', 1 if it is stale} or {'none'}
+
+local function read_other(key)
+  local state, value = read_entry(key, '')
+  return value and { 'entry', value, '', state == 'stale' and 1 or 0 } or { 'none' }
 end
 
--- One MGET answers for all the keys that hold strings.
-local function run_many(replies, answered, length, at)
-  local strings = redis.call('MGET', unpack(KEYS, at, at + length - 1))
-  local are_all = true
-  for i = 1, length do
-    local value = strings[i]
-    replies[answered + i], are_all = value, value and are_all
+local function run(at, count)
+  local replies = redis.call('MGET', unpack(KEYS, at, at + count - 1))
+  for i = 1, count do
+    replies[i] = replies[i] or count == '1' and read_other(KEYS[at]) or attempt(read_other, KEYS[at + i - 1])
   end
-  return are_all
+  return count == '1' and replies[1] or replies
 end
 
-return { keys = 1, arguments = 0, run = run, many = 2, run_many = run_many }
+operations.read = { arguments = 1, run = run }

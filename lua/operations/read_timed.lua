@@ -1,33 +1,34 @@
 -- Reads a key with its mtime.
 -- KEYS   key, note
--- Reply  {'string', value, note}, for the proxy to check the note's digest;
---        {'entry', value, mtime, 1 if it is stale}; {'none'} or {'needs', tags}
-local MONTH = 2592000000
+-- ARGV   required is what the key's rule demands of a value
+-- Reply  {'string', value, note}, for the proxy to check the note's digest; {'entry', value, mtime, 1 if it is stale};
+--        or {'none'}
 
 -- Not on every read: each write drops the key from near caches.
 local function keep_in_step(key, note)
+  local MONTH = 2592000000
   local ttl, noted = redis.call('PTTL', key), redis.call('PTTL', note)
   if ttl < 0 and noted < MONTH / 2 or ttl > 0 and math.abs(ttl - noted) > 1000 then
-    pcall(require("lib.write_anyway"), 'PEXPIRE', note, require("lib.whole")(ttl < 0 and MONTH or ttl))
+    pcall(write_anyway, 'PEXPIRE', note, whole(ttl < 0 and MONTH or ttl))
   end
 end
 
-local function run(at)
-  local key, note = KEYS[at], KEYS[at + 1]
-  local found = redis.call('MGET', key, note)
-  if found[1] then
-    if found[2] then
-      keep_in_step(key, note)
+local function run(at, required)
+  local key = KEYS[at]
+  local text, note = unpack(redis.call('MGET', key, KEYS[at + 1]))
+  if text then
+    if note then
+      keep_in_step(key, KEYS[at + 1])
     end
-    return { 'string', found[1], found[2] or '' }
+    return string_meets(text, note, required) and { 'string', text, note or '' } or { 'none' }
   end
-  local state, value = require("lib.read_entry")(key)
-  if not state or not value then
-    return value or { 'none' }
+  local state, value = read_entry(key, required)
+  if not value then
+    return { 'none' }
   end
   -- Under another name, the mtime says nothing about what that name held before.
   local timed = redis.call('HMGET', key, 'key', 'mtime')
   return { 'entry', value, timed[1] == key and timed[2] or '', state == 'stale' and 1 or 0 }
 end
 
-return { keys = 2, arguments = 0, run = run }
+operations.read_timed = { keys = 2, arguments = 1, run = run }

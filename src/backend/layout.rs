@@ -6,6 +6,7 @@
 
 use std::sync::LazyLock;
 
+use bytes::Bytes;
 use redis_protocol::redis_keyslot;
 
 use crate::resp::{Encode, parse_integer};
@@ -16,13 +17,17 @@ pub const SLOTS: usize = 16384;
 pub const LEDGER: &[u8] = b"larder:tags";
 const PREFIX_LEN: usize = b"larder:{WORD}k:".len();
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(u8)]
 pub enum Companion {
     /// A string's mtime, or that the origin has no such key.
     Note = b'n',
     Lease = b'l',
     Fence = b'f',
+    /// The result of a load that was not kept, for those who waited for it.
+    Unkept = b'u',
+    /// The places of a rule's `max-loads`.
+    Places = b'p',
     /// A series' leases.
     Claims = b'c',
     /// Says that a plain `GET` has missed the key, and that its caller is presumably loading it.
@@ -83,10 +88,9 @@ pub struct BucketNames {
 }
 
 impl BucketNames {
-    pub fn new(series: &[u8], width: i64) -> Self {
-        let mut digits = itoa::Buffer::new();
+    pub fn new(series: &[u8], width: &str) -> Self {
         let prefix = prefix(Companion::Bucket, slot_of(series));
-        let name = [&prefix[..], series, b":", digits.format(width).as_bytes(), b":"].concat();
+        let name = [&prefix[..], series, b":", width.as_bytes(), b":"].concat();
         Self { stem: name.len(), name }
     }
 
@@ -102,6 +106,12 @@ pub fn pack(list: &mut Vec<u8>, item: &[u8]) {
     list.extend_from_slice(itoa::Buffer::new().format(item.len()).as_bytes());
     list.push(b':');
     list.extend_from_slice(item);
+}
+
+pub fn packed<'a>(items: impl IntoIterator<Item = &'a [u8]>) -> Bytes {
+    let mut list = Vec::new();
+    items.into_iter().for_each(|item| pack(&mut list, item));
+    list.into()
 }
 
 /// A packed list's first item, and what follows it.
@@ -132,6 +142,6 @@ mod tests {
     #[test]
     fn stored_names_keep_their_spelling() {
         assert_eq!(String::from_utf8_lossy(&companion(Companion::Note, b"likes:42")), "larder:{05OO}n:likes:42");
-        assert_eq!(String::from_utf8_lossy(BucketNames::new(b"tx", 60).starting(-120)), "larder:{04C2}b:tx:60:-120");
+        assert_eq!(String::from_utf8_lossy(BucketNames::new(b"tx", "60").starting(-120)), "larder:{04C2}b:tx:60:-120");
     }
 }

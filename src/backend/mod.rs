@@ -5,38 +5,31 @@
 
 mod abilities;
 mod admission;
-mod call;
 mod client_scripts;
 mod cluster;
 mod connection;
 mod continuity;
 mod doubt;
-mod driver;
-mod folding;
 mod handshake;
+mod health;
 mod keyring;
 mod lack;
 pub mod layout;
 mod link;
 mod memory_limits;
-mod pacer;
 mod passwords;
 mod peer;
-mod pending_reply;
 mod pool;
 mod primaries;
+mod recovery;
 mod redirect;
 mod router;
 mod scan_position;
-mod schedule;
-mod script;
+mod scripts;
 mod sentinel;
 mod server_info;
-mod shared_call;
-mod shared_read;
 mod single;
 mod slots;
-mod slow_script;
 mod topology;
 mod unknown_command;
 mod watch_connection;
@@ -49,28 +42,25 @@ use std::time::{Duration, Instant};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::watch;
 
-pub use call::{Call, Code, Intent, Invocation, Ledger, LookTerms, Naming};
 pub use client_scripts::ClientScript;
 pub use connection::{Stream, auth_request, refusal_of_auth};
 pub use handshake::Identity;
+pub use health::Outage;
 pub use keyring::is_refusal_of_credentials;
 pub use lack::Lack;
-pub use link::{Link, Listener};
-pub use pending_reply::{Expect, PendingReply};
+pub use link::{Expect, Link, Listener, PendingReply, Share, Task};
 pub use pool::{DedicatedLink, Pool, Purpose, Readiness};
 pub use router::Router;
 pub use scan_position::ScanPosition;
-pub use schedule::Task;
-pub(crate) use script::script;
-pub use script::{Operation, Script, without_comments};
+pub(crate) use scripts::script;
+pub use scripts::{Call, Invocation, Ledger, Naming, Operation, Script, random_number, without_comments};
 pub use server_info::{Role, ServerInfo, info_field};
-pub use shared_call::Share;
-pub use shared_read::ReadShare;
 pub use topology::{Node, Shape, Topology};
 
 use crate::config::{self, PasswordFiles, Settings, Target};
 use crate::embedded::Embedded;
 use crate::resp::Frame;
+use crate::units::format_duration;
 
 /// Refused writes cost no more than one round of reconnecting in this time.
 const QUIET_BETWEEN_RECHECKS: Duration = Duration::from_millis(500);
@@ -80,6 +70,9 @@ const SHORTEST_SILENCE: Duration = Duration::from_secs(1);
 pub struct Backend {
     pub settings: config::Backend,
     pub timeout: Duration,
+    outage_after: Duration,
+    pub outage_grace: Duration,
+    pub health: health::Health,
     tls: ArcSwapOption<config::BackendTls>,
     embedded: Option<Embedded>,
     topology: watch::Sender<Arc<Topology>>,
@@ -103,16 +96,26 @@ pub struct Backend {
 
 impl Backend {
     pub fn new(settings: &Settings) -> io::Result<Arc<Self>> {
+        Self::with_databases(settings, 16)
+    }
+
+    /// `databases` is for the embedded store.
+    pub fn with_databases(settings: &Settings, databases: usize) -> io::Result<Arc<Self>> {
         let (topology, embedded) = match &settings.backend.target {
-            Target::Embedded => {
-                (Topology::single(Shape::Embedded, Node::Embedded), Some(Embedded::start(settings.maxmemory)?))
-            }
+            Target::Embedded => (
+                Topology::single(Shape::Embedded, Node::Embedded),
+                Some(Embedded::start(settings.maxmemory, databases)?),
+            ),
             Target::Server(address) => (Topology::single(Shape::Unknown, Node::at(address.clone())), None),
             Target::Sentinel { .. } => (Topology::no_primary("no Sentinel has answered yet".into()), None),
         };
         Ok(Arc::new(Self {
             settings: settings.backend.clone(),
             timeout: settings.backend_timeout,
+            // The embedded store is never down, however long a script takes.
+            outage_after: if embedded.is_some() { Duration::MAX } else { settings.outage_after },
+            outage_grace: settings.outage_grace,
+            health: health::Health::default(),
             tls: ArcSwapOption::new(settings.backend_tls.clone()),
             embedded,
             topology: watch::Sender::new(Arc::new(topology)),
@@ -139,11 +142,15 @@ impl Backend {
         match &self.settings.target {
             Target::Embedded => std::future::pending().await,
             Target::Server(seed) => {
-                tokio::join!(self.watch_as_shaped(Node::at(seed.clone())), self.follow_abilities());
+                tokio::join!(
+                    self.watch_as_shaped(Node::at(seed.clone())),
+                    self.follow_abilities(),
+                    recovery::watch(&self)
+                );
             }
             Target::Sentinel { sentinels, name, credentials } => {
                 let sentinels = sentinel::watch(&self, sentinels, name, credentials.as_ref());
-                tokio::join!(sentinels, single::watch(&self), self.follow_abilities());
+                tokio::join!(sentinels, single::watch(&self), self.follow_abilities(), recovery::watch(&self));
             }
         }
     }
@@ -163,6 +170,10 @@ impl Backend {
 
     pub fn topology(&self) -> Arc<Topology> {
         self.topology.borrow().clone()
+    }
+
+    fn is_cluster(&self) -> bool {
+        self.topology.borrow().shape == Shape::Cluster
     }
 
     /// Who a client is until it signs in.
@@ -277,6 +288,16 @@ impl Backend {
 /// The reply to a command that could not reach the back end, or that it did not answer.
 fn unavailable(node: &Node, cause: impl std::fmt::Display) -> Frame {
     Frame::from_error(format!("{UNAVAILABLE} {node}: {cause}"))
+}
+
+fn silent(node: &Node, outage_after: Duration) -> Frame {
+    unavailable(node, format_args!("no reply within outage-after ({})", format_duration(outage_after)))
+}
+
+/// Whether an error says that the back end is down. One that refuses larder's password is not.
+pub fn is_outage(error: &Frame) -> bool {
+    is_unavailable(&error.0) && !is_refusal_of_credentials(error)
+        || ["LOADING", "CLUSTERDOWN", "MASTERDOWN"].iter().any(|code| error.is_error_with(code))
 }
 
 pub fn is_unavailable(reply: &[u8]) -> bool {

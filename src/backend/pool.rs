@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 
 use super::handshake::{Failure, Wanted};
+use super::health::Trouble;
 use super::peer::Peer;
-use super::{Identity, Link, Listener, Node, Router};
+use super::{Identity, Link, Listener, Node, Router, silent};
 use crate::resp::{Frame, Protocol};
 
 /// A dedicated link is kept this long for the next client that needs one.
@@ -72,6 +73,42 @@ impl Pool {
     /// The state of the shared link to a slot's owner, without waiting.
     pub fn readiness(&self, slot: u16) -> Readiness {
         self.router.known_owner(slot).map_or(Readiness::MustConnect, |node| self.readiness_of(&node))
+    }
+
+    /// The error for one of larder's own commands, which do not wait for a server that is silent.
+    pub fn silence(&self, slot: u16) -> Option<Frame> {
+        let backend = &self.router.backend;
+        let is_stalled = |peer: &Peer| peer.link.as_ref().is_some_and(|link| link.is_stalled());
+        let peers = self.peers.borrow();
+        if !backend.health.is_any_silent() && !peers.iter().any(is_stalled) {
+            return None;
+        }
+        let node = self.router.known_owner(slot)?;
+        let has_stalled = peers.iter().any(|peer| peer.node == node && is_stalled(peer));
+        let of_node = backend.health.error_from(Trouble::Silent, &node);
+        of_node.or_else(|| has_stalled.then(|| silent(&node, backend.outage_after)))
+    }
+
+    /// Like `readiness`, for larder's own commands.
+    pub fn readiness_unless_silent(&self, slot: u16) -> Readiness {
+        self.silence(slot).map_or_else(|| self.readiness(slot), Readiness::Failed)
+    }
+
+    /// Gives up on `work` if the server of one of the slots is silent, now or later.
+    pub async fn unless_silent<T>(&self, slots: &[u16], work: impl Future<Output = T>) -> Result<T, Frame> {
+        let silence = async {
+            loop {
+                if let Some(error) = slots.iter().find_map(|&slot| self.silence(slot)) {
+                    return error;
+                }
+                self.router.trouble().notified().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            error = silence => Err(error),
+        }
     }
 
     pub async fn link(self: &Rc<Self>, node: &Node) -> Result<Rc<Link>, Frame> {
@@ -157,6 +194,10 @@ impl Pool {
         self.with_peer(node, |peer| {
             peer.choose_link(self.reopenings());
             match (&peer.link, &peer.failure) {
+                (Some(link), _) if link.is_open() && !link.is_stalled() => Readiness::Ready(link.clone()),
+                _ if let Some(error) = self.router.backend.health.error_from(Trouble::TimedOut, node) => {
+                    Readiness::Failed(error)
+                }
                 (Some(link), _) if link.is_open() => Readiness::Ready(link.clone()),
                 // A Cluster's nodes disagree for a moment after a failover, so the new primary can seem deposed.
                 (_, Some((Failure::Deposed(_), _))) if self.router.primaries().contains(node) => Readiness::MustConnect,

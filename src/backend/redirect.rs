@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Expect, Link, Node, Pool, Router, is_unavailable};
+use super::{Expect, Invocation, Link, Naming, Node, Pool, Router, is_unavailable};
 use crate::metrics::Counter;
 use crate::resp::{Encode, Frame, Outbox};
 
@@ -81,6 +81,11 @@ impl Router {
             }
             self.recorder.add(Counter::Redirects, 1);
             elsewhere = match redirect {
+                Redirect::Moved(_, owner) if owner == node => {
+                    // Its name has been pointed at another server, which only a new connection reaches.
+                    self.backend.recheck();
+                    Some((owner, false))
+                }
                 Redirect::Moved(slot, node) => {
                     self.backend.update(|topology| topology.with_owner(slot, &node));
                     self.backend.doubt.raise();
@@ -124,6 +129,26 @@ impl Pool {
             Ok(link.expect(Expect::Replies(1)).frame().await)
         };
         self.router.follow(slot, attempt).await
+    }
+
+    /// Runs scripts. Nothing that depends on them may be sent until they are done: after `NOSCRIPT` they are sent again.
+    pub async fn invoke(self: &Rc<Self>, invocation: &Invocation<'_>) -> Frame {
+        let ask = |naming| self.ask_with(invocation.slot(), move |link, out| link.encode(invocation, naming, out));
+        let reply = ask(None).await;
+        if reply.is_error_with("NOSCRIPT") { ask(Some(Naming::Text)).await } else { reply }
+    }
+
+    /// The same on a link that nobody else is using. Large arguments would hold others up, and Redis may hang up.
+    pub async fn invoke_dedicated(self: &Rc<Self>, invocation: &Invocation<'_>) -> Frame {
+        let attempt = |node, asking| async move {
+            let link = self.borrow(&node).await?;
+            link.allow_import(asking);
+            link.write(|out| link.encode(invocation, Some(Naming::Text), out));
+            let reply = link.expect(Expect::Replies(1)).frame().await;
+            self.give_back(link);
+            Ok(reply)
+        };
+        self.router.follow(invocation.slot(), attempt).await
     }
 
     pub async fn ask_node(self: &Rc<Self>, node: &Node, request: &Bytes) -> Frame {

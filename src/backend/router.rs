@@ -1,14 +1,16 @@
 //! One worker thread's view of the back end.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
 use std::rc::{Rc, Weak};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
 
 use super::handshake::{self, Failure, Greeted, Wanted};
+use super::health::Trouble;
 use super::layout::SLOTS;
-use super::{Backend, Link, Node, Shape, Topology, UNAVAILABLE, driver, unavailable};
+use super::{Backend, Link, Node, Shape, Topology, UNAVAILABLE, is_outage, link, silent, unavailable};
 use crate::metrics::{Counter, Recorder};
 use crate::resp::Frame;
 
@@ -26,6 +28,8 @@ pub struct Router {
     /// The count as of which the links to replaced primaries have been dropped.
     replacements: Cell<u64>,
     started: tokio::time::Instant,
+    /// Tells this thread that a server has been reported to be in trouble.
+    trouble: Notify,
 }
 
 impl Router {
@@ -36,15 +40,18 @@ impl Router {
         let started = tokio::time::Instant::now();
         let mut replacements = backend.primaries.subscribe();
         let links = RefCell::default();
-        let router = Rc::new(Self { backend, recorder, topology, links, replacements: Cell::new(0), started });
+        let mut reports = backend.health.subscribe();
+        let trouble = Notify::new();
+        let router = Rc::new(Self { backend, recorder, topology, links, replacements: Cell::new(0), started, trouble });
         let follower = router.clone();
         tokio::task::spawn_local(async move {
             loop {
                 tokio::select! {
-                    Ok(()) = changes.changed() => follower.refresh(),
-                    Ok(()) = replacements.changed() => follower.drop_replaced(),
-                    else => break,
-                }
+                                   Ok(()) = changes.changed() => follower.refresh(),
+                                   Ok(()) = replacements.changed() => follower.drop_replaced(),
+                                   Ok(()) = reports.changed() => follower.trouble.notify_waiters(),
+                else => break,
+                               }
             }
         });
         router
@@ -79,6 +86,10 @@ impl Router {
     /// Whether a slot's owner neither answers nor refuses.
     pub fn is_silent(&self, slot: u16) -> bool {
         self.known_owner(slot).is_some_and(|node| self.backend.is_silent(&node))
+    }
+
+    pub(super) fn trouble(&self) -> &Notify {
+        &self.trouble
     }
 
     pub(super) fn known_owner(&self, slot: u16) -> Option<Node> {
@@ -142,12 +153,14 @@ impl Router {
         let backend = &self.backend;
         let before = backend.topology();
         let was_primary = before.shape != Shape::Unknown && before.primaries.contains(node);
+        let began = Instant::now();
         let outcome = loop {
             let outcome = tokio::select! {
                 outcome = handshake::connect(backend, node, wanted) => outcome,
                 () = backend.deposed(node), if was_primary => {
                     Err(Failure::Deposed(unavailable(node, "it is no longer the primary")))
                 }
+                never = self.report_silence(node) => never,
             };
             self.drop_replaced();
             if !outcome.as_ref().is_ok_and(|greeted| backend.primaries.is_replaced(node, greeted.seen)) {
@@ -156,10 +169,15 @@ impl Router {
         };
         self.refresh();
         match &outcome {
-            Ok(_) => log_health(node, None),
-            Err(Failure::Unavailable(reply) | Failure::Deposed(reply)) => {
+            Ok(_) => backend.health.note_connection(node),
+            Err(Failure::Unavailable(error) | Failure::Deposed(error)) => {
                 self.recorder.add(Counter::BackendErrors, 1);
-                log_health(node, Some(reply));
+                let trouble = match began.elapsed() {
+                    took if took >= backend.timeout => Trouble::TimedOut,
+                    took if took >= backend.outage_after => Trouble::Silent,
+                    _ => Trouble::Refusing,
+                };
+                if is_outage(error) { backend.health.report(node, trouble, error) } else { log_refusal(error) }
             }
             Err(_) => {}
         }
@@ -170,18 +188,29 @@ impl Router {
             links.retain(|(link, _)| link.strong_count() > 0);
         }
         links.push((Rc::downgrade(&link), seen));
-        tokio::task::spawn_local(driver::drive(link.clone(), self.clone(), connection));
+        let (router, driven) = (self.clone(), link.clone());
+        let is_shared = !wanted.dedicated;
+        tokio::task::spawn_local(async move { link::drive(driven, is_shared, &router.recorder, connection).await });
         Ok(link)
+    }
+
+    /// Runs beside a handshake, and never returns.
+    async fn report_silence<T>(&self, node: &Node) -> T {
+        let outage_after = self.backend.outage_after;
+        tokio::time::sleep(outage_after).await;
+        if self.backend.health.has_reached_the_backend() {
+            self.backend.health.report(node, Trouble::Silent, &silent(node, outage_after));
+        }
+        std::future::pending().await
     }
 }
 
-/// Logs an outage once as it begins and once as it ends, however many threads meet it.
-fn log_health(node: &Node, failure: Option<&Frame>) {
-    static DOWN: LazyLock<Mutex<HashSet<Node>>> = LazyLock::new(Mutex::default);
-    let mut down = DOWN.lock().unwrap_or_else(PoisonError::into_inner);
-    match failure {
-        Some(reply) if down.insert(node.clone()) => tracing::warn!("{}", reply.string().trim_start_matches("ERR ")),
-        None if down.remove(node) => tracing::info!(%node, "the back end answers again"),
-        _ => {}
+/// Once in a while, however many threads meet it.
+fn log_refusal(error: &Frame) {
+    static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut logged = LOGGED.lock().unwrap_or_else(PoisonError::into_inner);
+    if logged.is_none_or(|logged| logged.elapsed() > Duration::from_mins(1)) {
+        *logged = Some(Instant::now());
+        tracing::warn!("{}", error.string().trim_start_matches("ERR "));
     }
 }

@@ -24,15 +24,7 @@ pub struct Spec {
     pub syntax: &'static str,
 }
 
-/// The first release's commands. A `[[commands]]` entry may be older than any other, and so wins over it.
-const FIRST_RELEASE: &str =
-    "mtget mtset memoget memoset leaserenew leaseabort invalidate tagstamp bucketget bucketset bucketdel larder";
-
 impl Spec {
-    pub fn can_be_replaced(&self) -> bool {
-        !FIRST_RELEASE.split(' ').any(|name| name == self.name)
-    }
-
     /// Whether the argument before its first key says how many there are.
     pub fn has_counted_keys(&self) -> bool {
         self.own == Own::Pattern(Pattern::MemoMGet)
@@ -45,11 +37,11 @@ impl Spec {
 
 const fn spec(name: &'static str, pattern: Pattern, arity: i64, syntax: &'static str, summary: &'static str) -> Spec {
     let writes = !matches!(pattern, Pattern::MtGet | Pattern::MemoGet | Pattern::BucketGet | Pattern::TagStamp);
-    let key = !matches!(pattern, Pattern::Invalidate | Pattern::TagStamp) as usize;
+    let key = !matches!(pattern, Pattern::Invalidate | Pattern::Outdate | Pattern::TagStamp) as usize;
     Spec { name, own: Own::Pattern(pattern), arity, key, writes, summary, syntax }
 }
 
-pub static SPECS: [Spec; 13] = [
+pub static SPECS: [Spec; 14] = [
     spec("mtget", Pattern::MtGet, -3, "key since [WITHMTIME]", "Get a value if it was modified after a given mtime"),
     spec(
         "mtset",
@@ -69,7 +61,7 @@ pub static SPECS: [Spec; 13] = [
         "memoset",
         Pattern::MemoSet,
         -4,
-        "key token value [EX seconds|PX milliseconds] [STALE duration] [TAG tag]...",
+        "key token value [EX seconds|PX milliseconds] [JITTER percent] [STALE duration] [MTIME mtime] [TAG tag]...",
         "Store a loaded value if its token (* for none) is still good, and end the lease",
     ),
     spec("leaserenew", Pattern::LeaseRenew, -3, "key token [duration]", "Restart a lease on a key or a series"),
@@ -77,7 +69,7 @@ pub static SPECS: [Spec; 13] = [
         "leaseabort",
         Pattern::LeaseAbort,
         -3,
-        "key token [ERROR message] [BACKOFF duration]",
+        "key token [ABSENT|ERROR message] [BACKOFF duration]",
         "Give up a lease, and tell other callers why",
     ),
     spec("invalidate", Pattern::Invalidate, -2, "tag...", "Invalidate everything that carries one of these tags"),
@@ -86,18 +78,24 @@ pub static SPECS: [Spec; 13] = [
         "bucketget",
         Pattern::BucketGet,
         -5,
-        "series from to width [WAIT duration] [LEASE duration]",
+        "series from to width [ZONE zone] [WAIT duration] [LEASE duration]",
         "Get the cached records of a time range, and leases on its gaps",
     ),
     spec(
         "bucketset",
         Pattern::BucketSet,
         -6,
-        "series start end width token [OPEN duration] [CLOSED duration] [SETTLE duration] [TAG tag]... \
-         [RECORDS time payload...]",
+        "series start end width token [ZONE zone] [OPEN duration] [CLOSED duration] [SETTLE duration] \
+         [TAG tag]... [RECORDS time payload...]",
         "Replace the buckets of a time range",
     ),
-    spec("bucketdel", Pattern::BucketDel, 5, "series from to width", "Drop the buckets that overlap a time range"),
+    spec(
+        "bucketdel",
+        Pattern::BucketDel,
+        -5,
+        "series from to width [ZONE zone]",
+        "Drop the buckets that overlap a time range",
+    ),
     Spec {
         name: "memomget",
         own: Own::Pattern(Pattern::MemoMGet),
@@ -116,4 +114,5 @@ pub static SPECS: [Spec; 13] = [
         summary: "Say what a key holds, and why a read of it would hit or miss",
         syntax: "EXPLAIN key",
     },
+    spec("outdate", Pattern::Outdate, -2, "tag...", "Make everything that carries one of these tags stale"),
 ];

@@ -1,202 +1,134 @@
 //! Running a `MEMOMGET` that is not all hits.
 //!
-//! It looks at all its keys, waits for the busy ones without taking a lease, and looks at all of them again. So the
+//! It looks at the keys that did not hit, waits for the busy ones without taking a lease, and looks at all again. So the
 //! leases that a loader gives up pass on together, and no value is served that was invalidated during the wait.
 
 use std::rc::Rc;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use indexmap::IndexSet;
+use indexmap::IndexMap;
 
-use super::Executor;
-use crate::config::KeyRule;
-use crate::metrics::{Counter, Outcome, Pattern};
-use crate::origin;
-use crate::patterns::memo::{Look, MemoGet};
-use crate::patterns::memo_many::{self, Triple};
-use crate::patterns::{Caller, Result, WaitOptions, WaitState};
-use crate::resp::{Args, Encode, Outbox};
+use super::keys::{Executor, KeyRead};
+use crate::leasing::{Asked, Looked, Place};
+use crate::metrics::{Outcome, Pattern};
+use crate::patterns::memoget::{Found, MemoGet};
+use crate::patterns::{Lookup, Result};
+use crate::resp::{Encode, Outbox};
 
-/// A value that is gone again by each next look is served as it was loaded, to spare its origin.
-const MOST_LOADS: u8 = 2;
+/// A value that is gone again by each next look is served as it was loaded.
+const MOST_RESULTS: u8 = 2;
 
-/// One of the command's distinct keys.
-struct Wanted<'a> {
-    read: MemoGet<'a>,
-    rule: Option<&'a Arc<KeyRule>>,
-    triple: Triple,
-    /// Its triple came from the origin, and another look would not find it.
-    is_final: bool,
-    has_waited: bool,
-    loads: u8,
+pub(super) struct MemoMGet {
+    /// The distinct ones.
+    keys: Vec<KeyRead>,
+    /// Which of them stands at each position.
+    order: Vec<usize>,
 }
 
-impl<'a> Wanted<'a> {
-    fn rule_with_url(&self) -> Option<&'a Arc<KeyRule>> {
-        self.rule.filter(|rule| rule.namespace.origin.is_some())
+impl MemoMGet {
+    /// Each key comes with its value, if that has hit.
+    pub fn new(reads: impl Iterator<Item = (MemoGet, Option<Bytes>)>) -> Self {
+        let mut keys = IndexMap::new();
+        let place = |(read, hit): (MemoGet, Option<Bytes>)| {
+            let entry = keys.entry(read.name().clone());
+            let index = entry.index();
+            entry.or_insert_with(|| KeyRead::new(read.into(), hit.map_or(Found::Busy, Found::Hit)));
+            index
+        };
+        let order = reads.map(place).collect();
+        Self { keys: keys.into_values().collect(), order }
     }
 
-    fn is_awaited(&self) -> bool {
-        self.triple.is_busy() && !self.is_final
+    pub fn lookups(&self) -> impl Iterator<Item = &Rc<MemoGet>> {
+        self.keys.iter().map(|key| &key.read)
     }
-}
 
-/// How the wait for one key ended.
-enum News {
-    Settled,
-    /// Nobody is loading it any more.
-    Free,
-    Loaded(usize, Result<(Look, bool)>),
-}
+    /// `asked` is empty, or has the replies to the calls of all its `lookups`.
+    pub async fn run(&mut self, executor: &Executor, asked: Vec<Asked>, out: &mut Outbox) -> Result<Outcome> {
+        let caller = &executor.caller;
+        let deadline = caller.deadline(self.lookups().map(|read| read.wait()).max().unwrap_or_default());
+        self.look(executor, |key| key.found == Found::Busy, asked, None).await?;
+        let is_open =
+            |key: &KeyRead| key.is_kept && key.results < MOST_RESULTS && !matches!(key.found, Found::Failed(_));
+        while let Some(deadline) = deadline.filter(|&deadline| Instant::now() < deadline)
+            && self.keys.iter().any(|key| key.found == Found::Busy)
+            && !self.keys.iter().any(KeyRead::has_token)
+        {
+            let Some(place) = caller.park(deadline, self.wait(executor)).await.transpose()? else {
+                // Its client may have gone, so this look takes no lease.
+                let (keys, lookups) = select(&mut self.keys, is_open);
+                take_all(executor, keys, caller.glance(&lookups).await)?;
+                break;
+            };
+            self.look(executor, is_open, Vec::new(), place).await?;
+        }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Leases {
-    Take,
-    Leave,
-}
-
-struct InterruptOnDrop(Rc<WaitState>);
-
-impl Drop for InterruptOnDrop {
-    fn drop(&mut self) {
-        self.0.interrupt();
-    }
-}
-
-impl Executor {
-    pub(super) async fn memomget(&self, args: Args<'_>, out: &mut Outbox) -> Result<Outcome> {
-        let (positions, options) = memo_many::parse(args)?;
-        let mut names = IndexSet::new();
-        let order: Vec<usize> = positions.map(|position| names.insert_full(args.at(position)).0).collect();
-        let wanted = names.iter().map(|&name| {
-            self.caller.recorder().key(name);
-            let rule = self.rulebook.rules.key_rule(name);
-            let read = MemoGet::new(name, options, rule.map(Arc::as_ref));
-            Wanted { read, rule, triple: Triple::Found(Look::Busy), is_final: false, has_waited: false, loads: 0 }
-        });
-        let mut keys: Vec<_> = wanted.collect();
-        self.settle(&mut keys).await?;
-        self.start_loads(&mut keys).await;
-
-        out.array(order.len());
-        for at in order {
-            let key = &mut keys[at];
-            let outcome = key.triple.reply(self.caller.protocol, out);
-            let is_spared = outcome == Outcome::Stale || outcome == Outcome::Hit && key.has_waited;
-            let is_spared = is_spared && key.rule_with_url().is_none();
-            self.caller.recorder().add(Counter::LoadsAvoided, is_spared.into());
-            let label = key.rule.map(|rule| &rule.namespace.label);
-            self.caller.recorder().outcome(Pattern::MemoMGet, super::execute::counted(outcome, key.loads > 0), label);
+        out.array(self.order.len());
+        self.keys.iter().for_each(|key| caller.recorder().key(key.read.name()));
+        for &at in &self.order {
+            let key = &mut self.keys[at];
+            let outcome = key.reply(caller, out);
+            caller.recorder().outcome(Pattern::MemoMGet, outcome, key.read.namespace().map(|rule| &rule.label));
         }
         Ok(Outcome::Ok)
     }
 
-    /// Looks and waits by turns, until there is something to reply.
-    async fn settle(&self, keys: &mut [Wanted<'_>]) -> Result<()> {
-        let deadline = self.caller.deadline(keys.iter().map(|key| key.read.wait).max().unwrap_or_default());
-        let mut has_looked = true;
-        if let Err(error) = self.look(keys, Leases::Take).await {
-            // A rule may have its keys loaded though the back end is down.
-            if deadline.is_none() || keys.iter().any(|key| key.rule_with_url().is_none()) {
-                return Err(error);
-            }
-            has_looked = false;
+    async fn look(
+        &mut self,
+        executor: &Executor,
+        is_wanted: impl Fn(&KeyRead) -> bool,
+        asked: Vec<Asked>,
+        place: Option<Place>,
+    ) -> Result<()> {
+        let caller = &executor.caller;
+        // The client loads all its keys in one place under `max-loads`. larder makes a request for each.
+        let needs_own_place =
+            |key: &KeyRead| key.read.rule_with_url().is_some_and(|rule| rule.namespace.max_loads.is_some());
+        if !asked.is_empty() {
+            let (keys, lookups) = select(&mut self.keys, |_| true);
+            let each = lookups.into_iter().zip(asked).map(|(lookup, asked)| caller.look_at(lookup, Some(asked)));
+            return take_all(executor, keys, join_all(each).await);
         }
-        while let Some(deadline) = deadline.filter(|&deadline| Instant::now() < deadline)
-            && keys.iter().any(Wanted::is_awaited)
-            && keys.iter().all(|key| key.triple.token().is_none())
-        {
-            let first_awaited = keys.iter().find(|key| key.is_awaited()).map_or(&[][..], |key| key.read.key);
-            let ended = self.caller.park(first_awaited, deadline, self.wait(keys, has_looked, deadline)).await;
-            let is_cut_short = ended.transpose()?.is_none();
-            if is_cut_short && !has_looked {
-                break;
-            } else if is_cut_short {
-                // Its client may have gone, and would leave a lease to run out.
-                return self.look(keys, Leases::Leave).await;
-            }
-            self.look(keys, Leases::Take).await?;
-        }
-        Ok(())
+        let (keys, lookups) = select(&mut self.keys, |key| is_wanted(key) && needs_own_place(key));
+        take_all(executor, keys, join_all(lookups.into_iter().map(|lookup| caller.look_at(lookup, None))).await)?;
+        let (keys, lookups) = select(&mut self.keys, |key| is_wanted(key) && !needs_own_place(key));
+        take_all(executor, keys, caller.look_now(&lookups, Vec::new(), place).await)
     }
 
-    async fn look(&self, keys: &mut [Wanted<'_>], leases: Leases) -> Result<()> {
-        let mut open: Vec<_> = keys.iter_mut().filter(|key| !key.is_final).collect();
-        let lease_of = |key: &&mut Wanted<'_>| match (leases, key.rule_with_url()) {
-            (Leases::Take, None) => key.read.lease,
-            _ => Duration::ZERO,
+    /// Until no key is being loaded, or one is free for the client to load. Under `max-loads` that takes a place.
+    async fn wait(&mut self, executor: &Executor) -> Result<Option<Place>> {
+        let wait_for_one = async |key: &mut KeyRead| {
+            if let Err(error) = key.wait(executor, key.read.rule_with_url().is_some()).await {
+                key.found = Found::of_error(error)?;
+            }
+            Result::Ok((key.found == Found::Busy).then(|| key.read.clone()))
         };
-        let reads: Vec<_> = open.iter().map(|key| MemoGet { lease: lease_of(key), ..key.read }).collect();
-        for (key, triple) in open.iter_mut().zip(memo_many::look(&self.caller, &reads).await?) {
-            key.triple = triple;
+        let busy = self.keys.iter_mut().filter(|key| key.found == Found::Busy);
+        let mut waits: FuturesUnordered<_> = busy.map(&wait_for_one).collect();
+        while let Some(ended) = waits.next().await {
+            let Some(free) = ended? else { continue };
+            drop(waits);
+            let Some(place) = Place::wait_for_lookup(executor.caller.tenant.clone(), &*free) else { return Ok(None) };
+            return Ok(Some(place.await));
         }
-        Ok(())
+        Ok(None)
     }
+}
 
-    /// Until no key is being loaded, or one is free to be.
-    async fn wait(&self, keys: &mut [Wanted<'_>], can_look: bool, deadline: Instant) -> Result<()> {
-        let mut waits = FuturesUnordered::new();
-        for (at, key) in keys.iter_mut().enumerate().filter(|(_, key)| !key.is_final) {
-            if key.is_awaited() {
-                key.has_waited = true;
-                waits.push(self.wait_for_one(at, key.read, key.rule_with_url(), deadline));
-            }
-            // The next look reads it again.
-            key.triple = Triple::Found(Look::Busy);
+fn select(keys: &mut [KeyRead], is_wanted: impl Fn(&KeyRead) -> bool) -> (Vec<&mut KeyRead>, Vec<Rc<dyn Lookup>>) {
+    let wanted = keys.iter_mut().filter(|key| is_wanted(key));
+    wanted.map(|key| (key.read.clone() as Rc<dyn Lookup>, key)).map(|(lookup, key)| (key, lookup)).unzip()
+}
+
+fn take_all(executor: &Executor, keys: Vec<&mut KeyRead>, all: Vec<Result<Looked>>) -> Result<()> {
+    for (key, looked) in keys.into_iter().zip(all) {
+        if let Err(error) = looked.and_then(|looked| key.take(executor, looked)) {
+            key.found = Found::of_error(error)?;
         }
-        while let Some(news) = waits.next().await {
-            match news {
-                News::Settled => {}
-                News::Free => break,
-                News::Loaded(at, result) => {
-                    let key = &mut keys[at];
-                    key.loads += u8::from(matches!(result, Ok((_, true))));
-                    key.is_final = result.is_err()
-                        || !can_look
-                        || key.loads == MOST_LOADS
-                        || key.rule.is_some_and(|rule| origin::keys::may_not_keep(rule));
-                    key.triple = Triple::new(result.map(|(look, _)| look))?;
-                }
-            }
-        }
-        Ok(())
     }
-
-    async fn wait_for_one(&self, at: usize, read: MemoGet<'_>, rule: Option<&Arc<KeyRule>>, deadline: Instant) -> News {
-        let Some(rule) = rule.cloned() else {
-            return if read.becomes_free(&self.caller).await { News::Free } else { News::Settled };
-        };
-        // A task of its own, so that a lease that it has asked for is used even if this wait ends first.
-        let caller = Caller::background(self.caller.tenant.clone());
-        let _ends_its_wait = InterruptOnDrop(caller.wait_state.clone());
-        let loader = self.loader.clone();
-        let key = read.key.to_vec();
-        let lease = read.lease;
-        let wait = deadline.saturating_duration_since(Instant::now()) + Duration::from_secs(1);
-        let load = tokio::task::spawn_local(async move {
-            let read = MemoGet { wait, lease, ..MemoGet::new(&key, WaitOptions::default(), Some(&rule)) };
-            origin::keys::get(&loader, &caller, &read, &rule).await
-        });
-        load.await.map_or(News::Settled, |result| News::Loaded(at, result))
-    }
-
-    /// Has larder load what the reply leaves missing or stale, as `MEMOGET` with `WAIT 0` would.
-    async fn start_loads(&self, keys: &mut [Wanted<'_>]) {
-        let caller = &Caller::background(self.caller.tenant.clone());
-        let is_due =
-            |key: &&mut Wanted<'_>| !key.is_final && matches!(key.triple, Triple::Found(Look::Busy | Look::Stale(..)));
-        let starts = keys.iter_mut().filter(is_due).filter_map(|key| {
-            let rule = key.rule_with_url()?;
-            Some(async move {
-                let read = MemoGet { wait: Duration::ZERO, ..key.read };
-                let started = Box::pin(origin::keys::get(&self.loader, caller, &read, rule)).await;
-                key.loads += u8::from(matches!(started, Ok((_, true))));
-            })
-        });
-        join_all(starts).await;
-    }
+    Ok(())
 }

@@ -2,9 +2,10 @@
 
 mod catalog;
 mod describe;
-mod execute;
-mod explain;
+mod execution;
+mod keys;
 mod memomget;
+mod ranges;
 mod reads;
 mod redis;
 mod rulebook;
@@ -12,9 +13,10 @@ mod table;
 #[cfg(any(test, fuzzing))]
 pub mod trial;
 
-pub use catalog::{Own, Spec};
+pub use catalog::Spec;
 pub use describe::describe;
-pub use execute::Executor;
+pub use execution::{Execution, Replies};
+pub use keys::Executor;
 pub use reads::Tally;
 pub use rulebook::Rulebook;
 pub use table::{Command, ConnectionCommand, Handling, Keys, is_about_larder, is_reserved};

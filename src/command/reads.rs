@@ -1,79 +1,101 @@
 //! larder's commands as reads that may need no script.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
-use super::{Handling, Own, Rulebook};
+use super::catalog::Own;
+use super::rulebook::Rulebook;
+use super::table::Handling;
 use crate::backend::Call;
 use crate::config::Namespace;
 use crate::metrics::{Outcome, Pattern, Recorder};
 use crate::patterns::buckets::BucketGet;
-use crate::patterns::memo::MemoGet;
-use crate::patterns::memo_many;
-use crate::patterns::mtime::MtGet;
-use crate::read::{Query, Read};
-use crate::resp::Args;
+use crate::patterns::mtget::MtGet;
+use crate::patterns::tags::required;
+use crate::patterns::{Result, Target, memoget};
+use crate::read::{Query, Read, Stage};
+use crate::resp::{Frame, Request};
 
 /// What a read's outcome is counted under.
 #[derive(Clone, Copy)]
 pub struct Tally {
-    pattern: Pattern,
+    pub pattern: Pattern,
     /// The id of its rule's label.
     rule: Option<usize>,
 }
 
 impl Rulebook {
-    /// None for a command that always needs its pattern, if only to word an error.
-    pub fn query(&self, handling: Handling, args: Args<'_>) -> Option<(Query, Tally)> {
+    /// Gives the request back for a command that is no such read, or has an error to word.
+    #[inline]
+    pub fn read(
+        &self,
+        handling: Handling,
+        request: Request,
+        slot: Option<u16>,
+    ) -> std::result::Result<(Read, Tally), Request> {
         let pattern = match handling {
-            Handling::Own(spec) if let Own::Pattern(pattern) = spec.own => pattern,
+            Handling::Own(spec) if let (Own::Pattern(pattern), false) = (spec.own, spec.writes) => pattern,
             Handling::Get => Pattern::CachedGet,
-            _ => return None,
+            _ => return Err(request),
         };
-        let (query, namespace): (_, Option<&Namespace>) = match pattern {
-            Pattern::MtGet => {
-                let namespace = self.rules.key_rule(args.at(1)).map(|rule| &rule.namespace);
-                let loads = namespace.is_some_and(|namespace| namespace.origin.is_some());
-                (Query::Modified { since: MtGet::parse(args).ok()?.since, loads }, namespace)
-            }
-            Pattern::MemoGet => {
-                let rule = self.rules.key_rule(args.at(1)).map(Arc::as_ref);
-                MemoGet::parse(args, rule).ok()?;
-                (Query::Memo, rule.map(|rule| &rule.namespace))
-            }
-            Pattern::MemoMGet => (Query::MemoMany(memo_many::parse(args).ok()?.0.len()), None),
-            Pattern::BucketGet => {
-                let rule = self.rules.series_rule(args.at(1)).map(Arc::as_ref);
-                (Query::buckets(BucketGet::parse(args, rule).ok()?)?, rule.map(|rule| &rule.namespace))
-            }
-            Pattern::CachedGet if args.is(0, "GET") => (Query::Get, None),
-            Pattern::CachedGet => (Query::MultiGet, None),
-            _ => return None,
-        };
-        Some((query, Tally { pattern, rule: namespace.map(|namespace| self.remember(&namespace.label)) }))
+        let Ok(query) = self.query(handling, &request) else { return Err(request) };
+        let mut read = Read::new(request, query, slot);
+        let rule = self.namespace_of(pattern, read.request.args().at(1));
+        match &mut read.query {
+            Query::MtGet { loads, .. } => *loads = rule.is_some_and(|rule| rule.origin.is_some()),
+            Query::BucketGet(range) if range.grid().count() == 0 => read.stage = Stage::NeedsScript,
+            _ => {}
+        }
+        match read.query {
+            Query::MemoMGet(count, _) => (0..count).for_each(|position| {
+                let rule = self.namespace_of(Pattern::MemoGet, read.query.key(read.request.args(), position));
+                require(&mut read, Some(position), rule);
+            }),
+            _ => require(&mut read, None, rule),
+        }
+        Ok((read, Tally { pattern, rule: rule.map(|rule| self.remember(&rule.label)) }))
     }
 
-    /// The first call that a read's pattern would make. None if only the pattern can take its reply.
-    pub fn first_call(&self, read: &Read) -> Option<Rc<Call>> {
-        let args = read.request.args();
-        match read.query {
-            Query::Modified { since, .. } => Some(MtGet { key: args.at(1), since }.call_in(read.slot?)),
-            Query::Memo => Some(MemoGet::parse(args, self.rules.key_rule(args.at(1)).map(Arc::as_ref)).ok()?.call()),
-            _ => None,
-        }
+    pub(super) fn query(&self, handling: Handling, request: &Request) -> Result<Query> {
+        let args = request.args();
+        Ok(match if let Handling::Own(spec) = handling { Some(spec.own) } else { None } {
+            Some(Own::Pattern(Pattern::MtGet)) => Query::MtGet { mtget: MtGet::parse(args)?, loads: false },
+            Some(Own::Pattern(Pattern::MemoGet)) => Query::MemoGet(memoget::parse_one(args)?),
+            Some(Own::Pattern(Pattern::MemoMGet)) => {
+                memoget::parse_many(args).map(|(keys, options)| Query::MemoMGet(keys.len(), options))?
+            }
+            Some(Own::Pattern(Pattern::BucketGet)) => {
+                Query::BucketGet(Rc::new(BucketGet::parse(request, self.rules.series_rule(args.at(1)))?))
+            }
+            Some(_) => return Err(Frame::default()),
+            None if args.is(0, "GET") => Query::Get,
+            None => Query::MultiGet,
+        })
+    }
+
+    /// The call of an `MTGET` that one call is sure to settle.
+    pub fn only_call(&self, read: &Read) -> Option<Call> {
+        let (Query::MtGet { mtget, loads: false }, key) = (&read.query, read.request.args().at(1)) else { return None };
+        Some(mtget.call(key, self.namespace_of(Pattern::MtGet, key)))
     }
 
     pub fn count(&self, read: &Read, tally: Tally, outcome: Outcome, recorder: &Recorder) {
         let args = read.request.args();
-        if let Query::MemoMany(count) = read.query {
-            for key in args.skip(memo_many::FIRST_KEY).iter().take(count) {
+        if let Query::MemoMGet(count, _) = read.query {
+            for key in args.skip(memoget::FIRST_KEY).iter().take(count) {
                 recorder.key(key);
                 recorder.outcome(tally.pattern, outcome, self.rules.key_rule(key).map(|rule| &rule.namespace.label));
             }
             return;
         }
         recorder.key(args.at(1));
-        let labels = self.labels.borrow();
-        recorder.outcome(tally.pattern, outcome, tally.rule.and_then(|id| labels[id].as_ref()));
+        self.with_label(tally.rule, |label| recorder.outcome(tally.pattern, outcome, label));
+    }
+}
+
+/// Of the key at `position`, or of all.
+fn require(read: &mut Read, position: Option<usize>, rule: Option<&Namespace>) {
+    if rule.is_some_and(|rule| rule.has_tags() || rule.source().is_some()) {
+        let name = read.query.key(read.request.args(), position.unwrap_or(0));
+        read.require(position, &required(rule, name, Target::Backend));
     }
 }

@@ -1,7 +1,7 @@
 //! Redis's and Valkey's own commands, grouped by how they are routed.
 
 use super::{Command, ConnectionCommand, Handling, Keys};
-use crate::patterns::upkeep::Effect;
+use crate::upkeep::Effect;
 
 const fn kind(kind: ConnectionCommand) -> Handling {
     Handling::Connection(kind)

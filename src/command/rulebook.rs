@@ -5,39 +5,60 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{Command, Handling, Keys};
+use super::table::{Command, Handling, Keys};
 use crate::backend::Script;
-use crate::config::{RuleLabel, Rules};
+use crate::config::{Namespace, RuleLabel, Rules};
+use crate::metrics::Pattern;
 use crate::resp::{Args, Frame, wrong_arity};
 
 pub struct Rulebook {
     pub rules: Arc<Rules>,
     /// One for each of `rules.commands`.
-    pub(super) scripts: Vec<Arc<Script>>,
+    scripts: Vec<Arc<Script>>,
     custom: HashMap<Vec<u8>, usize>,
-    /// The built-in commands whose names `custom` has taken.
-    pub(super) replaced: Vec<&'static str>,
     /// By id, so that a hot read can note its rule without touching a count that threads share.
-    pub(super) labels: RefCell<Vec<Option<RuleLabel>>>,
+    labels: RefCell<Vec<Option<RuleLabel>>>,
 }
 
 impl Rulebook {
     pub fn new(rules: Arc<Rules>) -> Self {
-        let scripts = rules.commands.iter().map(|command| Script::new(command.source.clone())).collect();
+        let scripts = rules.commands.iter().map(|command| Script::of_user(command.source.clone())).collect();
         let names = rules.commands.iter().map(|command| command.name.as_bytes().to_vec());
-        let replaced = names.clone().filter_map(|name| Some(Command::named(&name)?.name)).collect();
-        Self { custom: names.zip(0..).collect(), replaced, scripts, rules, labels: RefCell::default() }
+        Self { custom: names.zip(0..).collect(), scripts, rules, labels: RefCell::default() }
     }
 
     pub fn command(&self, args: Args<'_>) -> Command {
-        let built_in = Command::of(args).filter(|command| !self.replaced.contains(&command.name));
-        built_in.unwrap_or_else(|| match self.custom(args.at(0)) {
+        Command::of(args).unwrap_or_else(|| match self.custom(args.at(0)) {
             Some(index) => {
                 let keys = if self.rules.commands[index].keys == 0 { Keys::None } else { Keys::At(1) };
                 Command::new("evalsha", Handling::Custom(index), keys)
             }
             None => Command::new("unknown", Handling::Dedicated, Keys::Unknown),
         })
+    }
+
+    pub(super) fn script(&self, index: usize) -> Arc<Script> {
+        self.scripts[index].clone()
+    }
+
+    /// The rule for the one key or series that a command names.
+    #[inline]
+    pub(super) fn namespace_of(&self, pattern: Pattern, name: &[u8]) -> Option<&Namespace> {
+        match pattern {
+            Pattern::MtGet | Pattern::MtSet | Pattern::MemoGet | Pattern::MemoSet => {
+                Some(&self.rules.key_rule(name)?.namespace)
+            }
+            Pattern::BucketGet | Pattern::BucketSet | Pattern::BucketDel => {
+                Some(&self.rules.series_rule(name)?.namespace)
+            }
+            _ => None,
+        }
+    }
+
+    /// `id` is what `remember` gave.
+    pub(super) fn with_label(&self, id: Option<usize>, visit: impl FnOnce(Option<&RuleLabel>)) {
+        let labels = self.labels.borrow();
+        visit(id.and_then(|id| labels[id].as_ref()));
     }
 
     pub(super) fn remember(&self, label: &RuleLabel) -> usize {

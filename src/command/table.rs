@@ -5,11 +5,11 @@ use std::sync::LazyLock;
 
 use foldhash::HashMap;
 
-use super::catalog::SPECS;
-use super::{Spec, redis};
-use crate::patterns::Tenant;
-use crate::patterns::upkeep::{Effect, Upkeep};
+use super::catalog::{SPECS, Spec};
+use super::redis;
 use crate::resp::{Args, parse_integer};
+use crate::tenant::Tenant;
+use crate::upkeep::{Effect, Upkeep};
 
 const LONGEST_NAME: usize = 24;
 
@@ -110,8 +110,7 @@ pub fn is_about_larder(sections: Args<'_>) -> bool {
 }
 
 pub fn is_reserved(name: &str) -> bool {
-    let can_be_replaced = |command: Command| matches!(command.handling, Handling::Own(spec) if spec.can_be_replaced());
-    Command::named(name.as_bytes()).is_some_and(|command| !can_be_replaced(command))
+    Command::named(name.as_bytes()).is_some()
 }
 
 impl Command {
@@ -164,9 +163,27 @@ impl Command {
         Upkeep::of(effect, args, &tenant())
     }
 
-    /// By its handling, since a `[[commands]]` entry may have taken the name.
-    pub fn is_memomget(&self) -> bool {
-        matches!(self.handling, Handling::Own(spec) if spec.has_counted_keys())
+    /// Whether it may change keys that it does not name.
+    pub fn sweeps(&self) -> bool {
+        matches!(self.name, "invalidate" | "outdate" | "flushall" | "flushdb")
+    }
+
+    /// The arguments that may name a key that it changes.
+    pub fn written_keys<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let (first, step, most) = match (self.name, self.handling, self.keys) {
+            _ if self.only_reads => (0, 1, 0),
+            ("leaserenew" | "leaseabort", ..) => (0, 1, 0),
+            (_, Handling::Connection(kind), _) if kind != ConnectionCommand::Block => (0, 1, 0),
+            (name, _, Keys::None) if name != "migrate" => (0, 1, 0),
+            (_, Handling::Own(_), _) | (.., Keys::Only) => (1, 1, 1),
+            (_, Handling::Forward, _) if self.is_script() => {
+                (3, 1, parse_integer(args.at(2)).and_then(|count| count.try_into().ok()).unwrap_or(0))
+            }
+            ("mset" | "msetnx", ..) => (1, 2, usize::MAX),
+            // Where the keys are not known, any argument may be one.
+            _ => (1, 1, usize::MAX),
+        };
+        args.skip(first.min(args.len())).iter().step_by(step).take(most)
     }
 
     pub fn first_key<'a>(&self, args: Args<'a>) -> Option<&'a [u8]> {

@@ -6,13 +6,15 @@ use tokio::runtime::Runtime;
 use tokio::task::LocalSet;
 
 use super::catalog::SPECS;
-use super::{Executor, Rulebook};
+use super::{Execution, Executor, Rulebook};
 use crate::backend::{Backend, Router};
 use crate::config::{self, Invocation};
+use crate::leasing::Caller;
 use crate::metrics::Metrics;
 use crate::origin::Loader;
-use crate::patterns::{Caller, ProcessState, Services, Token};
+use crate::patterns::Token;
 use crate::resp::{Frame, Request, command};
+use crate::tenant::{ProcessState, Services};
 
 /// larder's commands on an embedded store.
 pub struct Trial {
@@ -64,9 +66,9 @@ impl Trial {
         if let Err(error) = self.rulebook.check_arity(&command, request.args()) {
             return error;
         }
-        let executor =
-            Executor { caller: self.caller.clone(), rulebook: self.rulebook.clone(), loader: self.loader.clone() };
-        let reply = Frame(executor.run(command.handling, request.clone()).await.into_bytes());
+        let execution = Execution::parse(&self.rulebook, &self.caller.tenant, command.handling, &request);
+        let executor = Executor { caller: self.caller.clone(), loader: self.loader.clone() };
+        let reply = Frame(execution.finish(executor, Default::default()).await.into_bytes());
         assert_eq!(Frame::split(reply.0.clone()).collect::<Vec<_>>(), std::slice::from_ref(&reply), "{request:?}");
         let from_script = reply.is_error_with("ERR") && reply.string().contains("on @user_script:");
         assert!(!from_script && !reply.is_error_with("ERR a script"), "{:?} got {:?}", request.raw(), reply.0);
@@ -90,9 +92,9 @@ mod tests {
 
     const WORDS: &str = "k k s T T * 0 1 60 120 -60 1m 1ms 9999w 1e19 99999999999999999999.999999999999999999 \
         9223372036854775807 now now-1h 2020-01-01 EX PX TAG STALE WAIT LEASE ERROR BACKOFF OPEN CLOSED NEVER SETTLE RECORDS \
-        WITHMTIME EXPLAIN k.1.1.0.1.1 b.1.1.60.0.120.1.1.1.1";
+        WITHMTIME EXPLAIN JITTER 10% MTIME ABSENT ZONE Europe/Berlin 1d 1mo k.1.1.0.1.1 b.1.1.60.0.120.1.1.1.1";
     /// Beginnings that are valid, so that what follows them is reached.
-    const STARTS: [&str; 13] = [
+    const STARTS: [&str; 14] = [
         "\x00 k",
         "\x01 k v",
         "\x02 k",
@@ -103,9 +105,10 @@ mod tests {
         "\x07",
         "\x08 s 0 120 1m",
         "\x09 s 0 120 1m T",
-        "\x17 s 0",
+        "\x18 s 0",
         "\x0b 2 k s",
         "\x0c EXPLAIN",
+        "\x0d",
     ];
 
     #[test]

@@ -33,7 +33,7 @@ pub use logging::init_logging;
 pub use password_file::{PasswordFile, PasswordFiles};
 pub use rules::{
     CacheControl, Check, CustomCommand, KeyRule, Lifetime, Namespace, Origin, OriginRequest, Paging, RecordLayout,
-    RuleLabel, Rules, Section, SeriesRule, TimeUnit, WarmJob,
+    RuleLabel, Rules, Section, SeriesRule, TimeUnit, WarmJob, WarmRange,
 };
 pub use settings::{
     Address, Announce, Backend, ClusterTransactions, Credentials, EvictionPolicy, Limits, Listen, MaxMemory, NearMode,

@@ -38,13 +38,13 @@ pub struct Embedded {
 }
 
 impl Embedded {
-    pub fn start(maxmemory: MaxMemory) -> io::Result<Self> {
+    pub fn start(maxmemory: MaxMemory, databases: usize) -> io::Result<Self> {
         let (arrivals, streams) = mpsc::unbounded_channel();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
         std::thread::Builder::new()
             .name("embedded".into())
             .stack_size(STACK_SIZE)
-            .spawn(move || LocalSet::new().block_on(&runtime, accept(streams, maxmemory)))?;
+            .spawn(move || LocalSet::new().block_on(&runtime, accept(streams, maxmemory, databases)))?;
         Ok(Self { arrivals })
     }
 
@@ -56,8 +56,8 @@ impl Embedded {
     }
 }
 
-async fn accept(mut streams: mpsc::UnboundedReceiver<DuplexStream>, maxmemory: MaxMemory) {
-    let server = Rc::new(Server::new(maxmemory));
+async fn accept(mut streams: mpsc::UnboundedReceiver<DuplexStream>, maxmemory: MaxMemory, databases: usize) {
+    let server = Rc::new(Server::new(maxmemory, databases));
     spawn_local(expire_keys(server.clone()));
     while let Some(stream) = streams.recv().await {
         spawn_local(connection::serve(server.clone(), stream));

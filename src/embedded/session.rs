@@ -21,8 +21,8 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(maxmemory: MaxMemory) -> Self {
-        let store = Rc::new(RefCell::new(Store::new(maxmemory)));
+    pub fn new(maxmemory: MaxMemory, databases: usize) -> Self {
+        let store = Rc::new(RefCell::new(Store::new(maxmemory, databases)));
         Self { scripts: RefCell::new(Scripts::new(store.clone())), store }
     }
 }

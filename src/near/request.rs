@@ -4,7 +4,7 @@ use super::Kind;
 use super::prefixes::owner_of;
 use crate::resp::{Encode, Frame, command};
 use crate::stored::value::{PTTL, Question, Shape};
-use crate::stored::{Bucket, Content, Record};
+use crate::stored::{Bucket, Record};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Request {
@@ -46,8 +46,7 @@ impl Request {
         let ttl = replies.next()?.integer();
         let held = if self.kind == Kind::Get { held.ok().ok()? } else { held.children().next()? };
         if self.kind == Kind::Bucket {
-            let (bucket, tagged) = Bucket::from_stored(held.text())?;
-            return Some((Record { tagged, ..Content::Bucket(bucket).into() }, ttl));
+            return Some((Bucket::from_stored(held.text())?, ttl));
         }
         Some((Record::text(&held), ttl))
     }

@@ -7,13 +7,16 @@ use std::time::{Duration, Instant, SystemTime};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 
-use super::{Loader, keys, series};
+use super::loader::Loader;
 use crate::backend::layout::{Companion, companion};
 use crate::backend::{Call, Ledger, script};
-use crate::config::{Rules, WarmJob};
+use crate::config::{Rules, WarmJob, WarmRange};
+use crate::leasing::{Caller, Looked, Place};
 use crate::patterns::buckets::BucketGet;
-use crate::patterns::memo::MemoGet;
-use crate::patterns::{Caller, Result, WaitOptions, digest, millis};
+use crate::patterns::memoget::{Found, MemoGet};
+use crate::patterns::{Lookup, Result, WaitOptions, millis};
+use crate::resp::Frame;
+use crate::stored::digest;
 use crate::units::Time;
 
 /// A run whose proxy dies is taken over after this long.
@@ -95,7 +98,10 @@ struct Runner<'a> {
 impl<'a> Runner<'a> {
     fn new(loader: &'a Rc<Loader>, caller: &'a Caller, rules: &'a Rules, job: &'a WarmJob) -> Self {
         // Named for what the job does, so that an edited job runs at once.
-        let range = job.range.as_ref().map(|range| format!("{} {} {}", range.from, range.to, range.width));
+        let width = |range: &WarmRange| {
+            range.resolve(Time::now(), None).map(|(_, width)| width.to_string()).unwrap_or_default()
+        };
+        let range = job.range.as_ref().map(|range| format!("{} {} {}", range.from, range.to, width(range)));
         let definition = format!("{:?} {:?} {range:?} {:?}", job.keys, job.series, job.every);
         let record = companion(Companion::WarmJob, &digest(definition.as_bytes()));
         Self { loader, caller, rules, job, record, name: fastrand::u64(..), is_new: true, retry: FIRST_RETRY }
@@ -151,7 +157,7 @@ impl<'a> Runner<'a> {
         let mut call = Call::on(script!("warm"), &self.record, &[], Ledger::Unused);
         call.text("event", event).text("runner", self.name.to_string()).number("span", millis(span));
         call.number("took", millis(took)).text("failure", error);
-        let mut reply = self.caller.run_once(&call.into()).await?.children();
+        let mut reply = self.caller.run(call).await.ok()?.children();
         let state = match reply.take_one().text() {
             b"mine" => State::Mine,
             b"idle" => State::Idle,
@@ -177,20 +183,35 @@ impl<'a> Runner<'a> {
         self.job.every + self.job.jitter + self.job.every / 10
     }
 
+    /// False if its lease was another's, or the result was refused.
     async fn load_key(&self, key: &[u8], horizon: Duration) -> Result<bool> {
-        let Some(rule) = self.rules.key_rule(key) else { return Ok(true) };
-        let mut read = MemoGet::new(key, WaitOptions::default(), Some(rule));
-        read.horizon = horizon;
-        keys::warm(self.loader, self.caller, &read, rule).await
+        let rule = self.rules.key_rule(key);
+        let read = Rc::new(MemoGet::new(key.to_vec().into(), WaitOptions::default(), rule).with_horizon(horizon));
+        let mut looked = self.look(read.clone()).await?;
+        let found = Found::meaning(&looked.answer)?;
+        match self.loader.load_key(&self.caller.tenant, &read, &found, &mut looked.grants) {
+            Some(load) => Ok(load.await?.is_accepted),
+            None => Ok(matches!(found, Found::Hit(_) | Found::Absent)),
+        }
     }
 
     async fn load_series(&self, name: &[u8], horizon: Duration) -> Result<bool> {
         let (Some(rule), Some(range)) = (self.rules.series_rule(name), &self.job.range) else { return Ok(true) };
-        let now = Time::now();
-        let from = range.from.resolve(now);
-        let to = range.to.resolve(now);
-        let mut read = BucketGet::new(name, from..to, range.width, WaitOptions::default(), Some(rule))?;
-        read.horizon = horizon;
-        series::warm(self.loader, self.caller, &read, rule).await
+        let (times, width) = range.resolve(Time::now(), rule.zone.as_ref()).map_err(Frame::from_error)?;
+        let read = Rc::new(BucketGet::ahead(name.to_vec().into(), rule, times, width, horizon)?);
+        let mut looked = self.look(read.clone()).await?;
+        let gaps = read.gaps(&looked.answer)?;
+        let load = self.loader.load_gaps(&self.caller.tenant, &read, &gaps, &mut looked.grants);
+        let products = if let Some(load) = load { load.await? } else { Vec::new() };
+        Ok(products.iter().all(|it| it.is_accepted) && gaps.iter().all(|gap| gap.token.is_some()))
+    }
+
+    /// Under `max-loads` it waits its turn for a place.
+    async fn look(&self, lookup: Rc<dyn Lookup>) -> Result<Looked> {
+        let looked = self.caller.look_at(lookup.clone(), None).await?;
+        match Place::wait_for_lookup(self.caller.tenant.clone(), &*lookup).filter(|_| looked.is_unleased()) {
+            Some(place) => self.caller.look_now(&[lookup], Vec::new(), Some(place.await)).await.swap_remove(0),
+            None => Ok(looked),
+        }
     }
 }

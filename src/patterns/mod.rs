@@ -1,28 +1,30 @@
-//! The four caching patterns. Each parses its arguments, calls a script, and shapes the reply.
+//! larder's commands as values. Each is parsed once, says what to send, and what a reply means. None has a socket.
 //!
-//! | Module | Pattern |
+//! | Shape | Commands |
 //! |---|---|
-//! | `mtime` | If-modified-since |
-//! | `memo`, `memo_many` | One load per miss |
-//! | `tags` | Group invalidation |
-//! | `buckets` | Time ranges |
-//!
-//! `guards` gives one load per miss to plain reads.
-//! `shared` has what they have in common, and `upkeep` what they need of Redis's own commands.
-//! Most hits never come here: see `crate::read`.
+//! | `OneCall` | `MTSET`, `TAGSTAMP`, `BUCKETDEL`, `LARDER EXPLAIN`. `MTGET` and `INVALIDATE` are much like them |
+//! | `Lookup`, which may be granted a lease or told to wait | `MEMOGET`, each key of `MEMOMGET`, `BUCKETGET` |
+//! | `Ending`, which brings a load to its end | `MEMOSET`, `BUCKETSET`, `LEASEABORT` |
 
+mod answer;
+mod arguments;
 pub mod buckets;
-pub mod guards;
-pub mod memo;
-pub mod memo_many;
-pub mod mtime;
-mod shared;
+pub mod explain;
+pub mod invalidate;
+pub mod lease;
+pub mod memoget;
+pub mod memoset;
+pub mod mtget;
+pub mod mtset;
+mod new_value;
+mod shapes;
 pub mod tags;
-pub mod upkeep;
+#[cfg(test)]
+mod tests;
+mod token;
 
-pub use shared::{
-    Answer, COMPANIONS, Caller, Deferred, Delivery, Follower, HeldLeases, ProcessState, Result, Services, Tenant,
-    Token, WaitOptions, WaitState, lease, millis, quoted,
-};
-
-pub use crate::stored::digest;
+pub use answer::Answer;
+pub use arguments::{WaitOptions, millis, quoted};
+pub use new_value::{NewValue, Timing};
+pub use shapes::{Ended, Ending, Lease, Loaded, Lookup, OneCall, Question, Result, Rule, Span, Target, Terms, Verdict};
+pub use token::{Token, new_holder};

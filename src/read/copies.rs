@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Part, Read, Source, Stage};
+use super::parts::{Part, Read, Source, Stage};
 use crate::config::NearMode;
 use crate::near::{Kind, Moment, Proof, Scope, Trust};
 
@@ -88,8 +88,8 @@ fn look_up(scope: &Scope, generation: u64, now: Moment, reads: &mut [&mut Read])
         let copies_before = tally.copies;
         for (part, found) in parts.iter_mut().zip(&mut found) {
             match lookup.vet(found) {
-                Ok(Some(copy)) if copy.detail.mtime || !query.needs_mtime() => {
-                    part.has_copy = query.is_answered_by(&copy.record.content);
+                Ok(Some(copy)) if copy.detail.mtime || !part.needs_note(query) => {
+                    part.has_copy = part.is_answered_by(query, &copy.record);
                     if part.has_copy {
                         part.source = Source::Copy(copy.clone());
                         tally.copies += 1;
@@ -129,7 +129,7 @@ pub fn report(scope: &Arc<Scope>, reads: &[&mut Read]) {
     for read in reads {
         let is_served = match &read.stage {
             Stage::Answered(reply) => !reply.is_error(),
-            Stage::Complete | Stage::Found(_) => true,
+            Stage::Complete => true,
             Stage::Unread | Stage::NeedsScript => false,
         };
         let Some(kind) = read.query.kind().filter(|_| is_served) else { continue };
@@ -138,7 +138,13 @@ pub fn report(scope: &Arc<Scope>, reads: &[&mut Read]) {
             Part { has_copy: true, .. } => {}
             part => {
                 let found = part.value().and(part.shape);
-                scope.note_miss(kind, name, read.query.detail_of(part.content()), found, now);
+                scope.note_miss(
+                    kind,
+                    name,
+                    read.query.detail_of(part.content(), part.needs_note(&read.query)),
+                    found,
+                    now,
+                );
             }
         });
     }

@@ -6,14 +6,15 @@ use indexmap::IndexMap;
 use smallvec::SmallVec;
 
 use super::judge::judge_tags;
-use super::{Part, Query, Read, Source, Stage, mget};
+use super::parts::{Part, Read, Source, Stage};
+use super::query::Query;
 use crate::backend::layout::{LEDGER, slot_of};
-use crate::backend::{Expect, Link, PendingReply, Pool, ReadShare, Readiness, is_unavailable};
+use crate::backend::{Expect, Link, PendingReply, Pool, Readiness};
 use crate::near::Kind;
-use crate::patterns::Tenant;
 use crate::resp::{Encode, Frame, Outbox, command};
-use crate::stored::value::{Doubt, Question, Shape};
+use crate::stored::value::{Question, Shape, Unreadable};
 use crate::stored::{Bucket, CatchUp, Content, Position, Record, server_millis};
+use crate::tenant::Tenant;
 
 /// Where some keys of a read are, and their positions. None stands for all that are unread.
 type Group = (u16, Option<Vec<usize>>);
@@ -21,6 +22,8 @@ type Group = (u16, Option<Vec<usize>>);
 /// What is asked of one server.
 struct Asked {
     link: Rc<Link>,
+    /// One of its slots.
+    slot: u16,
     count: usize,
     has_entries: bool,
     replies: Option<Rc<PendingReply>>,
@@ -33,8 +36,6 @@ pub struct Fetch {
     routes: SmallVec<[Option<u16>; 16]>,
     catch_up: Option<Rc<CatchUp>>,
     known: Position,
-    /// One `MGET` for all the keys, in place of all that.
-    strings: Option<ReadShare>,
 }
 
 impl Fetch {
@@ -42,11 +43,7 @@ impl Fetch {
     /// has been sent.
     pub fn send(tenant: &Tenant, pool: &Pool, reads: &mut [&mut Read]) -> Result<Self, u16> {
         let known = tenant.ledger.copy.read().position();
-        let mut fetch = Self { asked: SmallVec::new(), routes: SmallVec::new(), catch_up: None, known, strings: None };
-        fetch.strings = mget::send(tenant, pool, reads);
-        if fetch.strings.is_some() {
-            return Ok(fetch);
-        }
+        let mut fetch = Self { asked: SmallVec::new(), routes: SmallVec::new(), catch_up: None, known };
         let is_cluster = pool.router.is_cluster();
         for (slot, _) in reads.iter().flat_map(|read| groups_of(read)) {
             let route = match fetch.routes.first().filter(|_| !is_cluster) {
@@ -63,7 +60,7 @@ impl Fetch {
                 let Asked { link, count, has_entries, .. } = &mut fetch.asked[usize::from(route)];
                 link.write(|out| *count += ask(tenant, read, positions.as_deref(), out));
                 *has_entries |=
-                    matches!(read.query, Query::Buckets(_)) || has_entries_among(read, positions.as_deref());
+                    matches!(read.query, Query::BucketGet(_)) || has_entries_among(read, positions.as_deref());
             }
         }
         for asked in &mut fetch.asked {
@@ -75,7 +72,7 @@ impl Fetch {
         // On a Cluster the ledger is on another link. Only one read by itself cannot show that it was read earlier.
         if fetch.asked.iter().any(|asked| asked.has_entries)
             && (reads.len() == 1 || !pool.router.is_sharded())
-            && let Readiness::Ready(link) = pool.readiness(slot_of(LEDGER))
+            && let Readiness::Ready(link) = pool.readiness_unless_silent(slot_of(LEDGER))
         {
             fetch.catch_up = Some(tenant.ledger.catch_up(&link));
         }
@@ -83,15 +80,13 @@ impl Fetch {
     }
 
     fn route(&mut self, pool: &Pool, slot: u16) -> Result<Option<u16>, u16> {
-        let link = match pool.readiness(slot) {
+        let link = match pool.readiness_unless_silent(slot) {
             Readiness::Ready(link) => link,
             Readiness::Failed(_) => return Ok(None),
             Readiness::MustConnect => return Err(slot),
         };
         let place = self.asked.iter().position(|asked| Rc::ptr_eq(&asked.link, &link)).unwrap_or_else(|| {
-            // This client's earlier reads may be in it, and these must not pass them.
-            link.close_shared_read();
-            self.asked.push(Asked { link, count: 0, has_entries: false, replies: None, time: None });
+            self.asked.push(Asked { link, slot, count: 0, has_entries: false, replies: None, time: None });
             self.asked.len() - 1
         });
         Ok(Some(place as u16))
@@ -99,18 +94,20 @@ impl Fetch {
 
     /// Gives the same reads what Redis said.
     pub async fn receive(self: Box<Self>, tenant: &Tenant, pool: &Rc<Pool>, reads: &mut [&mut Read]) {
-        if let Some(strings) = self.strings {
-            return mget::receive(tenant, reads, strings).await;
-        }
+        // One of Redis's own reads waits as long as Redis takes.
+        let is_patient = reads.iter().any(|read| read.query.is_forwardable());
         let mut answers = SmallVec::<[_; 1]>::new();
-        for asked in &self.asked {
-            let Some(replies) = &asked.replies else { continue };
-            replies.done().await;
-            let mut now = None;
-            if let Some(time) = &asked.time {
-                now = server_millis(&time.frame().await);
+        for Asked { replies, time, slot, count, .. } in &self.asked {
+            let Some(last) = time.as_ref().or(replies.as_ref()) else { continue };
+            let slots = if is_patient { &[][..] } else { std::slice::from_ref(slot) };
+            if let Err(silence) = pool.unless_silent(slots, last.done()).await {
+                let errors = PendingReply::default();
+                errors.deliver(silence.0.repeat(*count).into(), true);
+                answers.push((errors.take_frames(), None));
+            } else if let Some(replies) = replies {
+                let now = time.as_ref().and_then(|time| server_millis(&time.take_frames().next()?));
+                answers.push((replies.take_frames(), now));
             }
-            answers.push((replies.take_frames(), now));
         }
         let mut routes = self.routes.iter();
         for read in reads.iter_mut() {
@@ -121,14 +118,14 @@ impl Fetch {
                     continue;
                 };
                 let (replies, now) = &mut answers[usize::from(route)];
-                let Err(doubt) = take(tenant, read, positions.as_deref(), replies, *now) else { continue };
+                let Err(error) = take(tenant, read, positions.as_deref(), replies, *now) else { continue };
                 let is_redirect =
                     |error: &Frame| pool.router.is_redirect(error, &self.asked[usize::from(route)].link.node);
-                read.stage = match doubt {
-                    Some(error) if is_unavailable(&error.0) => Stage::Answered(error),
-                    Some(error) if read.query.is_forwardable() && !is_redirect(&error) => Stage::Answered(error),
-                    _ => Stage::NeedsScript,
-                };
+                let is_final = read.query.is_forwardable() && !is_redirect(&error);
+                read.stage = if is_final { Stage::Answered(error) } else { Stage::NeedsScript };
+            }
+            if read.stage == Stage::NeedsScript {
+                read.start_over();
             }
         }
         judge_tags(tenant, pool, reads, self.known, self.catch_up).await;
@@ -161,7 +158,7 @@ fn ask(tenant: &Tenant, read: &mut Read, positions: Option<&[usize]>, out: &mut 
                 if part.is_unread() {
                     let key = query.key(args, position);
                     let shape = *part.shape.get_or_insert_with(|| tenant.guesses.shape_of(key));
-                    count += question(query, shape).ask(key, out);
+                    count += question(query, part, shape).ask(key, out);
                 }
             }
             return count;
@@ -171,7 +168,7 @@ fn ask(tenant: &Tenant, read: &mut Read, positions: Option<&[usize]>, out: &mut 
             return 1;
         }
         // The script checks the user's right to the series itself, so this must too.
-        Query::Buckets(_) => out.raw(&command(&[b"EXISTS", args.at(1)])),
+        Query::BucketGet(_) => out.raw(&command(&[b"EXISTS", args.at(1)])),
         _ => {}
     }
     out.array(1 + positions.map_or_else(|| read.parts.iter().filter(|part| part.is_unread()).count(), <[_]>::len));
@@ -184,7 +181,7 @@ fn ask(tenant: &Tenant, read: &mut Read, positions: Option<&[usize]>, out: &mut 
             }
         }),
     }
-    1 + usize::from(matches!(read.query, Query::Buckets(_)))
+    1 + usize::from(matches!(read.query, Query::BucketGet(_)))
 }
 
 /// The positions of a group, or of all `count` keys.
@@ -200,20 +197,20 @@ fn is_whole(read: &Read, positions: Option<&[usize]>) -> bool {
     positions.is_none() && read.parts.iter().all(Part::is_unread)
 }
 
-fn question(query: &Query, shape: Shape) -> Question {
+fn question(query: &Query, part: &Part, shape: Shape) -> Question {
     // To MEMOGET, an absent entry and a foreign hash are both a case for the script.
-    let with_ttl = shape == Shape::Entry && !matches!(query, Query::Memo | Query::MemoMany(_));
-    Question { shape, with_mtime: query.needs_mtime(), with_ttl }
+    let with_ttl = shape == Shape::Entry && !matches!(query, Query::MemoGet(_) | Query::MemoMGet(..));
+    Question { shape, with_mtime: part.needs_note(query), with_ttl }
 }
 
-/// Takes the replies to `ask`. `Err` holds Redis's error, if that is why the read cannot go on this way.
+/// Takes the replies to `ask`. `Err` is Redis's error.
 fn take(
     tenant: &Tenant,
     read: &mut Read,
     positions: Option<&[usize]>,
     replies: &mut impl Iterator<Item = Frame>,
     now: Option<i64>,
-) -> Result<(), Option<Frame>> {
+) -> Result<(), Frame> {
     if read.query.kind() == Some(Kind::Value) {
         // Every key takes its replies, whatever became of those before it.
         let mut outcome = Ok(());
@@ -224,7 +221,7 @@ fn take(
         }
         return outcome;
     }
-    let is_buckets = matches!(read.query, Query::Buckets(_));
+    let is_buckets = matches!(read.query, Query::BucketGet(_));
     let right = is_buckets.then(|| replies.next().unwrap_or_default());
     let reply = replies.next().unwrap_or_default().ok()?;
     right.map(Frame::ok).transpose()?;
@@ -234,13 +231,8 @@ fn take(
     }
     let unread = || (0..read.parts.len()).filter(|&position| read.parts[position].is_unread()).collect();
     for (position, held) in positions.map_or_else(unread, <[_]>::to_vec).into_iter().zip(reply.children()) {
-        let record = if is_buckets {
-            let (bucket, tagged) = Bucket::from_stored(held.text()).ok_or(None)?;
-            Record { tagged, ..Content::Bucket(bucket).into() }
-        } else {
-            Record::text(&held)
-        };
-        read.parts[position].source = Source::Redis(Box::new(record));
+        let record = if is_buckets { Bucket::from_stored(held.text()) } else { Some(Record::text(&held)) };
+        read.parts[position].source = record.map_or(Source::Script, |record| Source::Redis(Box::new(record)));
     }
     Ok(())
 }
@@ -251,30 +243,28 @@ fn take_value(
     position: usize,
     replies: &mut impl Iterator<Item = Frame>,
     now: Option<i64>,
-) -> Result<(), Option<Frame>> {
+) -> Result<(), Frame> {
     let key = read.query.key(read.request.args(), position);
     let part = &mut read.parts[position];
     let shape = part.shape.unwrap_or_default();
-    let answer = question(&read.query, shape).answer(key, replies);
-    if shape == Shape::String {
-        let found = answer.as_ref().ok().filter(|(record, _)| matches!(record.content, Content::Value(_)));
-        tenant.guesses.note_string(found.map(|(record, _)| record.size()));
-    }
-    let record = match answer {
+    let record = match question(&read.query, part, shape).answer(key, replies) {
         Ok((record, _)) => record,
-        Err(Doubt::OtherShape) => {
+        Err(Unreadable::OtherShape) => {
             part.shape = Some(shape.other());
             return Ok(());
         }
-        Err(Doubt::Unclear) => return Err(None),
-        Err(Doubt::Refused(error)) => return Err(Some(error)),
+        Err(Unreadable::NeedsScript) => {
+            part.source = Source::Script;
+            return Ok(());
+        }
+        Err(Unreadable::Refused(error)) => return Err(error),
     };
     if matches!(record.content, Content::Value(_)) {
         tenant.guesses.learn(key, shape);
     }
     match (record.stale_at, now) {
         (Some(_), None) => tenant.guesses.needs_time.set(true),
-        (Some(stale_at), Some(now)) if stale_at <= now => return Err(None),
+        (Some(stale_at), Some(now)) if stale_at <= now => part.source = Source::Script,
         _ => part.source = Source::Redis(Box::new(record)),
     }
     Ok(())

@@ -5,11 +5,11 @@
 
 use std::rc::Rc;
 
-use super::{Part, Read, Source, Stage};
+use super::parts::{Part, Read, Source, Stage};
+use crate::backend::Pool;
 use crate::backend::layout::{LEDGER, slot_of};
-use crate::backend::{Pool, is_unavailable};
-use crate::patterns::Tenant;
 use crate::stored::{CatchUp, Content, Lag, Position, Record, Verdict};
+use crate::tenant::Tenant;
 
 /// The first only learns the epoch. A copy that is still behind after these leaves the batch to scripts.
 const MOST_CATCH_UPS: usize = 4;
@@ -23,7 +23,12 @@ pub async fn judge_tags(
     sent: Option<Rc<CatchUp>>,
 ) {
     if reads.iter().any(|read| has_tags(read)) {
-        let outcome = catch_up(tenant, pool, sent).await;
+        // While invalidations are owed, only a script comes after their repeat.
+        let outcome = if tenant.owes_invalidations() {
+            Err(Lag::Unreadable)
+        } else {
+            pool.unless_silent(&[slot_of(LEDGER)], catch_up(tenant, pool, sent)).await.unwrap_or(Err(Lag::Unreadable))
+        };
         reads.iter_mut().filter(|read| has_tags(read)).for_each(|read| judge(tenant, read, known, &outcome));
     }
 }
@@ -48,17 +53,15 @@ async fn catch_up(tenant: &Tenant, pool: &Rc<Pool>, mut sent: Option<Rc<CatchUp>
 }
 
 async fn send_catch_up(tenant: &Tenant, pool: &Rc<Pool>) -> Result<Rc<CatchUp>, Lag> {
-    let node = pool.router.owner(slot_of(LEDGER)).await.map_err(Lag::Refused)?;
+    let node = pool.router.owner(slot_of(LEDGER)).await.map_err(|_| Lag::Unreadable)?;
     // The script's way says what is wrong, or finds the slot's new owner.
-    Ok(tenant.ledger.catch_up(&*pool.link(&node).await.map_err(|_| Lag::NoLedger)?))
+    Ok(tenant.ledger.catch_up(&*pool.link(&node).await.map_err(|_| Lag::Unreadable)?))
 }
 
 fn judge(tenant: &Tenant, read: &mut Read, known: Position, catch_up: &Result<Position, Lag>) {
     let ledger = tenant.ledger.copy.read();
-    match catch_up {
-        Ok(position) if ledger.continues(*position) => {}
-        Err(Lag::Refused(error)) if is_unavailable(&error.0) => return read.stage = Stage::Answered(error.clone()),
-        _ => return read.stage = Stage::NeedsScript,
+    if !catch_up.as_ref().is_ok_and(|position| ledger.continues(*position)) {
+        return read.leave_to_script();
     }
     for part in &mut read.parts {
         let Source::Redis(record) = &mut part.source else { continue };
@@ -66,7 +69,7 @@ fn judge(tenant: &Tenant, read: &mut Read, known: Position, catch_up: &Result<Po
             Verdict::Valid => {}
             Verdict::Invalidated(stamp) if ledger.knew(stamp, known) => **record = Record::default(),
             Verdict::Invalidated(_) if read.query.is_answered_by(&Content::Nothing) => part.source = Source::Unread,
-            _ => read.stage = Stage::NeedsScript,
+            _ => part.source = Source::Script,
         }
     }
 }

@@ -12,6 +12,7 @@ use super::proxy::Proxy;
 use crate::admin::{Inspect, Lease, Node, Overview, WarmJob};
 use crate::backend::{Pool, Purpose, Router, Shape};
 use crate::config::{NearMode, Secret};
+use crate::loads::Row;
 use crate::resp::{Frame, Protocol, command};
 use crate::stored::ledger_reach;
 
@@ -121,7 +122,7 @@ pub fn near_cache_mode(proxy: &Proxy) -> &'static str {
 fn overview(proxy: &Proxy) -> Overview {
     let topology = proxy.backend.topology();
     let nodes = topology.primaries.iter().enumerate();
-    let leases = proxy.state.lease_registry.rows().into_iter();
+    let leases = proxy.state.loads.rows().into_iter();
     let warm_jobs = proxy.warm_jobs.all().into_iter();
     Overview {
         backend: proxy.settings.backend.to_string(),
@@ -131,7 +132,13 @@ fn overview(proxy: &Proxy) -> Overview {
         threads: proxy.settings.threads,
         uptime: proxy.started.elapsed(),
         leases: leases
-            .map(|((database, key, length), (remaining, waiters))| Lease { key, length, database, remaining, waiters })
+            .map(|Row { database, name: key, length, remaining, waiters }| Lease {
+                key,
+                length,
+                database,
+                remaining,
+                waiters,
+            })
             .collect(),
         warm_jobs: warm_jobs
             .map(|job| WarmJob { name: job.name, last_run: job.last_run, duration: job.duration, error: job.error })

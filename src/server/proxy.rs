@@ -12,8 +12,8 @@ use crate::backend::Backend;
 use crate::config::{Rules, Settings};
 use crate::metrics::Metrics;
 use crate::origin::warm::Statuses;
-use crate::patterns::ProcessState;
 use crate::session::registry::{Registry, Signal};
+use crate::tenant::ProcessState;
 
 pub struct Proxy {
     /// As they were at the start. What a reload replaces has its own field.
@@ -22,7 +22,7 @@ pub struct Proxy {
     pub tls: ArcSwapOption<rustls::ServerConfig>,
     pub backend: Arc<Backend>,
     pub metrics: Arc<Metrics>,
-    pub state: ProcessState,
+    pub state: Arc<ProcessState>,
     pub clients: Arc<Registry>,
     pub warm_jobs: Statuses,
     pub started: Instant,

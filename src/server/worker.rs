@@ -17,10 +17,11 @@ use super::listeners::Arrival;
 use super::proxy::Proxy;
 use crate::backend::{Pool, Purpose, Router, Stream};
 use crate::command::Rulebook;
+use crate::leasing::Caller;
 use crate::origin::{Loader, warm};
-use crate::patterns::{Caller, Services};
 use crate::resp::Protocol;
 use crate::session::{self, Client, SessionContext};
+use crate::tenant::Services;
 
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -45,7 +46,7 @@ fn cannot_start(error: &io::Error) {
     std::process::exit(1);
 }
 
-/// The first worker also starts what the process needs only once: warm jobs, and the near cache's connections.
+/// The first worker also starts what the process needs only once: warm jobs, housekeeping and the near cache's connections.
 async fn work(proxy: Arc<Proxy>, is_first: bool, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
     let router = Router::start(proxy.backend.clone(), proxy.metrics.recorder());
     let reported = proxy.clone();
@@ -61,6 +62,9 @@ async fn work(proxy: Arc<Proxy>, is_first: bool, mut arrivals: mpsc::UnboundedRe
         info: Box::new(move || info::section(&reported)),
     });
     let rules = spawn_local(follow_rules(proxy.clone(), context.clone(), is_first));
+    if is_first {
+        spawn_local(context.services.clone().keep_house());
+    }
     if let Some(near) = proxy.state.near.clone().filter(|_| is_first) {
         // A lone worker would gain nothing by another thread, and its hits would each have to wake that.
         if proxy.settings.threads == 1 {

@@ -4,10 +4,10 @@
 //! change a covered key is held for a window: whoever hears of that reply, and then reads, relies on a check
 //! that left after the change.
 
-use crate::command::{Command, ConnectionCommand, Handling, Keys};
+use crate::command::{Command, Handling, Keys};
 use crate::config::NearMode;
 use crate::near::NearCache;
-use crate::resp::{Args, parse_integer};
+use crate::resp::Args;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Change {
@@ -29,7 +29,9 @@ pub fn change_by(near: Option<&NearCache>, command: &Command, args: Args<'_>) ->
     }
     match near.mode {
         NearMode::Relaxed => Change::Own,
-        NearMode::Coherent if may_change_covered(near, command, args) => Change::Covered,
+        NearMode::Coherent if command.sweeps() || command.written_keys(args).any(|key| near.covers(key)) => {
+            Change::Covered
+        }
         // A script may write keys that it does not declare.
         NearMode::Coherent if is_script(command) || command.keys == Keys::Unknown => Change::Own,
         _ => Change::None,
@@ -38,23 +40,4 @@ pub fn change_by(near: Option<&NearCache>, command: &Command, args: Args<'_>) ->
 
 fn is_script(command: &Command) -> bool {
     matches!(command.name, "eval" | "evalsha" | "fcall")
-}
-
-fn may_change_covered(near: &NearCache, command: &Command, args: Args<'_>) -> bool {
-    let keys = args.skip(1).iter();
-    let covers = |key| near.covers(key);
-    match (command.name, command.handling, command.keys) {
-        ("invalidate" | "flushall" | "flushdb", ..) => true,
-        ("leaserenew" | "leaseabort", ..) => false,
-        (_, Handling::Connection(kind), _) if kind != ConnectionCommand::Block => false,
-        (_, Handling::Own(_), _) | (.., Keys::Only) => near.covers(args.at(1)),
-        (_, Handling::Forward, _) if is_script(command) => {
-            let declared = parse_integer(args.at(2)).and_then(|count| count.try_into().ok()).unwrap_or(0);
-            keys.skip(2).take(declared).any(covers)
-        }
-        ("mset" | "msetnx", ..) => keys.step_by(2).any(covers),
-        (name, _, Keys::None) if name != "migrate" => false,
-        // Where the keys are not known, any argument may be one.
-        _ => keys.into_iter().any(covers),
-    }
 }

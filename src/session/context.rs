@@ -11,7 +11,7 @@ use crate::backend::Pool;
 use crate::command::Rulebook;
 use crate::config::Settings;
 use crate::origin::Loader;
-use crate::patterns::Services;
+use crate::tenant::Services;
 
 pub struct SessionContext {
     /// As they were at the start.

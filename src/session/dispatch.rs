@@ -3,6 +3,8 @@
 use std::rc::Rc;
 use std::time::Instant;
 
+use futures_util::FutureExt;
+
 use super::client::ReplyMode;
 use super::coherence::Change;
 use super::input::{Incoming, Input};
@@ -11,9 +13,10 @@ use super::pipeline::{Pipeline, Started, Stop, forwarded_on};
 use super::replies::Audience;
 use super::transaction::{self, Queued};
 use super::{commands, presentation};
-use crate::command::{Command, ConnectionCommand, Handling, Rulebook};
+use crate::command::{Command, ConnectionCommand, Execution, Handling, Rulebook};
+use crate::leasing::outage;
 use crate::metrics::Counter;
-use crate::resp::{Frame, RequestLimits, error_reply};
+use crate::resp::{Args, Frame, RequestLimits, error_reply};
 
 impl Pipeline {
     /// Starts as many requests as may run now. True if anything changed.
@@ -64,7 +67,7 @@ impl Pipeline {
                 client.reply_mode.set(ReplyMode::On);
             }
             input.consume();
-            self.refusal = None;
+            (self.refusal, self.has_ended_grace) = (None, false);
             (count, last) = (count + 1, command.name);
             if mode == ReplyMode::On && !input.is_empty() {
                 count += self.forward_run(&book, input, room - count, limits, &mut last);
@@ -105,11 +108,21 @@ impl Pipeline {
             client.closing.set(true);
             return Ok(());
         }
+        self.end_grace(command, incoming.args)?;
+        let client = &self.client;
         // One of larder's commands meets the same failure by itself, and its rule may have an answer to it.
         let is_own = || matches!(command.handling, Handling::Own(_)) && !client.has_state();
         let refusal = self.refusal.take_if(|_| !is_own()).or_else(|| client.pipeline_refusal());
         if let Some(error) = refusal.filter(|_| kind != Some(ConnectionCommand::Quit)) {
             transaction::doom(client);
+            if matches!(command.handling, Handling::Own(_))
+                && command.sweeps()
+                && client.is_admitted()
+                && incoming.args.len() > 1
+            {
+                let tenant = client.tenant();
+                Execution::parse(book, &tenant, command.handling, &incoming.to_request()).fail(&tenant, &error);
+            }
             return Err(error.into());
         } else if !client.is_admitted()
             && !matches!(
@@ -149,6 +162,26 @@ impl Pipeline {
             }
             _ => self.forward(book, command, incoming),
         }
+    }
+
+    /// During an outage, stops before a write until what the proxy serves in its grace has heard of it.
+    fn end_grace(&mut self, command: &Command, args: Args<'_>) -> Started {
+        let ends_a_load = command.name == "memoset" && args.at(2) != b"*";
+        if !outage::has_grace_now(&self.client.context.services)
+            || self.has_ended_grace
+            || ends_a_load
+            || !self.client.is_admitted()
+        {
+            return Ok(());
+        }
+        let keys: Vec<_> = command.written_keys(args).map(<[u8]>::to_vec).collect();
+        let is_flush = matches!(command.name, "flushall" | "flushdb" | "swapdb");
+        if keys.is_empty() && !is_flush {
+            return Ok(());
+        }
+        self.has_ended_grace = true;
+        self.prepare(outage::end_grace_of_keys(self.client.tenant(), (!is_flush).then_some(keys)).map(Ok));
+        Err(Stop::Wait)
     }
 
     fn take_connection_command(

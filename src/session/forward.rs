@@ -10,8 +10,9 @@ use super::order::Step;
 use super::pipeline::{Gathering, Pipeline, Started, Stop, forwarded_on};
 use crate::backend::{Expect, Link, Readiness, Shape};
 use crate::command::{Command, ConnectionCommand, Handling, Keys, Rulebook};
-use crate::patterns::upkeep::Placement;
+use crate::leasing::outage;
 use crate::resp::{Args, RequestLimits};
+use crate::upkeep::Placement;
 
 impl Pipeline {
     /// After a forwarded command, gathers the plain ones that follow, with one copy and none of the checks that the
@@ -25,12 +26,12 @@ impl Pipeline {
         last: &mut &'static str,
     ) -> usize {
         let Some(Gathering::Forwarded { link, count, change }) = &mut self.gathering else { return 0 };
-        if self.client.transaction.borrow().is_some() {
+        if self.client.transaction.borrow().is_some() || outage::has_grace_now(&self.client.context.services) {
             return 0;
         }
         let recorder = &self.client.router().recorder;
-        let near = self.client.context.services.near.as_deref();
-        let stores = &*self.client.context.services.recent_stores;
+        let near = self.client.context.services.process.near.as_deref();
+        let stores = &self.client.context.services.process.recent_stores;
         let mut previous = None::<Command>;
         let has_guards = book.rules.has_guards();
         let is_guarded = |key: &[u8]| has_guards && book.rules.guard_of(key).is_some();
@@ -44,7 +45,7 @@ impl Pipeline {
                 Handling::Get => {
                     recorder.key(args.at(1));
                     if is_guarded(args.at(1)) {
-                        guarded.add(unfinished, raw);
+                        guarded.add(&self.client, unfinished, args, raw);
                     }
                 }
                 _ if !command.only_reads && is_guarded(args.at(1)) => return false,
@@ -163,7 +164,7 @@ impl Pipeline {
     }
 
     /// Outside a Cluster, the link that this client shares with others.
-    pub(super) fn shared_link(&mut self) -> Result<Rc<Link>, Stop> {
+    fn shared_link(&mut self) -> Result<Rc<Link>, Stop> {
         let pool = self.client.pool();
         match pool.readiness(0) {
             Readiness::Ready(link) if pool.router.shape() != Shape::Unknown => Ok(link),

@@ -2,29 +2,28 @@
 
 use std::rc::Rc;
 
-use super::batch::{Batch, Operation};
+use super::batch::{Batch, Operation, Work};
 use super::cluster::LARGEST_SHARED_REQUEST;
 use super::coherence::{Change, change_by};
 use super::input::{Incoming, Input};
 use super::job::Running;
 use super::order::{Nature, Route, Step};
 use super::pipeline::{Gathering, Pipeline, Started, Stop, forwarded_on, route_of};
-use crate::backend::Shape;
 use crate::backend::layout::slot_of;
-use crate::command::{Command, Handling, Keys, Rulebook, Tally};
-use crate::patterns::Delivery;
-use crate::read::Query;
+use crate::backend::{Readiness, Shape};
+use crate::command::{Command, Execution, Handling, Keys, Replies, Rulebook};
+use crate::read::{Query, Read};
 use crate::resp::{Args, Encode, RequestLimits, parse_integer};
 
 impl Pipeline {
     pub(super) fn change_by(&self, command: &Command, args: Args<'_>) -> Change {
-        change_by(self.client.context.services.near.as_deref(), command, args)
+        change_by(self.client.context.services.process.near.as_deref(), command, args)
     }
 
     /// Whether a `GET` or `MGET` should try the near cache. Behind a write it could not use it, so it is forwarded.
     pub(super) fn is_cached(&self, incoming: &Incoming<'_>) -> bool {
         let args = incoming.args;
-        let Some(near) = &self.client.context.services.near else { return false };
+        let Some(near) = &self.client.context.services.process.near else { return false };
         let may_hit = match &self.gathering {
             Some(gathering) => matches!(gathering, Gathering::Batch(_)),
             None => !self.in_flight.order().has_effects(),
@@ -43,14 +42,12 @@ impl Pipeline {
     pub(super) fn take_own(&mut self, book: &Rc<Rulebook>, command: &Command, incoming: &Incoming<'_>) -> Started {
         if incoming.raw.len() > LARGEST_SHARED_REQUEST {
             self.wait_for(Step::ALONE)?;
-            let running =
-                Running::own(&self.client, book, command.handling, incoming.to_request(), Delivery::Dedicated);
-            let source = self.in_flight.spawn(running);
+            let execution = Execution::parse(book, &self.client.tenant(), command.handling, &incoming.to_request());
+            let source = self.in_flight.spawn(Running::own(&self.client, execution, Replies::new()));
             self.in_flight.push(Step::ALONE, self.command(source, self.change_by(command, incoming.args)));
             return Ok(());
         }
-        let query = book.query(command.handling, incoming.args).map(|(query, tally)| (query, Some(tally)));
-        self.add_to_batch(book, command, incoming, query)
+        self.add_to_batch(book, command, incoming)
     }
 
     /// After one of larder's reads, gathers those of the same command that follow, with none of the checks that the
@@ -73,9 +70,11 @@ impl Pipeline {
                 return false;
             }
             let slot = slot_of_keys(command, args, batch.route());
-            let query = book.query(command.handling, args).filter(|_| batch.has_room_for(incoming.raw.len(), slot));
-            let Some((query, tally)) = query else { return false };
-            batch.add(Operation::new(*command, incoming.to_request(), Some((query, Some(tally))), slot, Change::None));
+            let fits = batch.has_room_for(incoming.raw.len(), slot);
+            let Some(Ok((read, tally))) = fits.then(|| book.read(command.handling, incoming.to_request(), slot)) else {
+                return false;
+            };
+            batch.add(Operation::new(*command, Work::Read(read, Some(tally)), slot, Change::None), incoming.raw.len());
             true
         })
     }
@@ -104,8 +103,10 @@ impl Pipeline {
             (command.keys == Keys::Only || incoming.args.len() == 2) && (command.only_reads || !batch.has_slot(slot))
         };
         let fits = is_plain && batch.has_room_for(incoming.raw.len(), slot) && (!is_sharded || fits_shards());
-        let query = command.only_reads.then_some((Query::Other, None));
-        (fits && !self.client.pin.is_held()).then(|| self.add_to_batch(book, command, incoming, query))
+        // A `GET` that comes this way has no use for the near cache.
+        let handling = if matches!(command.handling, Handling::Get) { Handling::Forward } else { command.handling };
+        (fits && !self.client.pin.is_held())
+            .then(|| self.add_to_batch(book, &Command { handling, ..*command }, incoming))
     }
 
     /// Forwards the batch if it holds only `GET`s and `MGET`s: with another command behind them, no copy would serve.
@@ -121,19 +122,17 @@ impl Pipeline {
         true
     }
 
-    fn add_to_batch(
-        &mut self,
-        book: &Rc<Rulebook>,
-        command: &Command,
-        incoming: &Incoming<'_>,
-        query: Option<(Query, Option<Tally>)>,
-    ) -> Started {
+    fn add_to_batch(&mut self, book: &Rc<Rulebook>, command: &Command, incoming: &Incoming<'_>) -> Started {
         let route = match &self.gathering {
             Some(Gathering::Batch(batch)) => batch.route(),
             _ => self.batch_route()?,
         };
         let slot = slot_of_keys(command, incoming.args, route);
-        let step = Step { route, nature: if query.is_some() { Nature::Reads } else { Nature::Tentative } };
+        let read = match command.handling {
+            Handling::Forward if command.only_reads => Ok((Read::new(incoming.to_request(), Query::Other, slot), None)),
+            handling => book.read(handling, incoming.to_request(), slot).map(|(read, tally)| (read, Some(tally))),
+        };
+        let step = Step { route, nature: if read.is_ok() { Nature::Reads } else { Nature::Tentative } };
         let joins =
             |batch: &Batch| batch.has_room_for(incoming.raw.len(), slot) && self.in_flight.order().may_send(step);
         if !matches!(&self.gathering, Some(Gathering::Batch(batch)) if joins(batch)) {
@@ -142,8 +141,15 @@ impl Pipeline {
             self.gathering = Some(Gathering::Batch(Box::new(batch)));
         }
         let change = self.change_by(command, incoming.args);
+        let work = match (read, command.handling) {
+            (Ok((read, tally)), _) => Work::Read(read, tally),
+            (Err(request), handling @ (Handling::Own(_) | Handling::Custom(_))) => {
+                Work::Own(Execution::parse(book, &self.client.tenant(), handling, &request))
+            }
+            (Err(request), _) => Work::Write(request),
+        };
         if let Some(Gathering::Batch(batch)) = &mut self.gathering {
-            batch.add(Operation::new(*command, incoming.to_request(), query, slot, change));
+            batch.add(Operation::new(*command, work, slot, change), incoming.raw.len());
         }
         Ok(())
     }
@@ -153,12 +159,15 @@ impl Pipeline {
         if self.client.router().shape() != Shape::Unknown && self.client.router().is_sharded() {
             return Ok(Route::Shards);
         }
-        // Without a back end the commands still run, since a rule may answer them from its origin.
-        let link = if has_failed { None } else { Some(self.shared_link()) };
-        match link {
-            Some(Ok(link)) => Ok(route_of(&link)),
-            Some(Err(Stop::Wait)) => Err(Stop::Wait),
-            Some(Err(Stop::Refuse(_))) | None => Ok(Route::Link(0)),
+        // Without a back end the commands still run, since the proxy may grant leases by itself.
+        let pool = self.client.pool();
+        match pool.readiness_unless_silent(0) {
+            Readiness::Ready(link) if pool.router.shape() != Shape::Unknown => Ok(route_of(&link)),
+            Readiness::Ready(_) | Readiness::MustConnect if !has_failed => {
+                self.prepare(async move { pool.unless_silent(&[0], pool.any_link()).await?.map(drop) });
+                Err(Stop::Wait)
+            }
+            _ => Ok(Route::Link(0)),
         }
     }
 }

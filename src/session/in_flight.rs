@@ -20,9 +20,9 @@ use super::replies::{Audience, Replies};
 use crate::backend::PendingReply;
 use crate::metrics::{Counter, Timer};
 use crate::near::Moment;
-use crate::patterns::upkeep::Placement;
-use crate::read::Recency;
+use crate::read::Ahead;
 use crate::resp::{Encode, Frame, Outbox};
+use crate::upkeep::Placement;
 
 /// The number of commands in flight follows the size of recent replies, to keep about this much on its way.
 const BYTES_IN_FLIGHT: usize = 8 << 20;
@@ -98,12 +98,12 @@ impl InFlight {
 
     /// Sends a batch. The others are pushed as they are.
     pub fn send(&mut self, step: Step, mut commands: Commands) {
-        let recency = match () {
-            () if self.order.may_use_copies() => Recency::Settled { last_write: self.last_write },
-            () if self.order.has_effects() => Recency::AmongWrites,
-            () => Recency::BehindReads,
+        let ahead = match () {
+            () if self.order.may_use_copies() => Ahead::Nothing { last_write: self.last_write },
+            () if self.order.has_effects() => Ahead::Writes,
+            () => Ahead::Reads,
         };
-        let step = if let Source::Batch(batch) = &mut commands.source { batch.send(recency) } else { step };
+        let step = if let Source::Batch(batch) = &mut commands.source { batch.send(ahead) } else { step };
         self.push(step, commands);
     }
 
@@ -201,9 +201,10 @@ impl InFlight {
                 if is_held {
                     out.hold(first.count);
                 }
-                match job.reply.take() {
-                    Some(reply) => out.pass(reply),
-                    None => out.replies.add_waiter(job.clone(), out.audience),
+                if job.is_finished() {
+                    out.pass(job.take_reply())
+                } else {
+                    out.replies.add_waiter(job.clone(), out.audience)
                 }
             }
             Source::Batch(_) => return Poll::Pending,

@@ -8,14 +8,14 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::client::Client;
-use crate::command::{Handling, Rulebook};
-use crate::patterns::{Delivery, WaitState};
-use crate::resp::{Outbox, Request};
+use crate::command::{Execution, Replies};
+use crate::leasing::WaitState;
+use crate::resp::Outbox;
 
 #[derive(Default)]
 pub struct Job {
     pub wait_state: Rc<WaitState>,
-    pub reply: RefCell<Option<Outbox>>,
+    reply: RefCell<Option<Outbox>>,
     /// The size of its request, which it keeps in memory.
     pub weight: usize,
 }
@@ -23,6 +23,10 @@ pub struct Job {
 impl Job {
     pub fn is_finished(&self) -> bool {
         self.reply.borrow().is_some()
+    }
+
+    pub fn take_reply(&self) -> Outbox {
+        self.reply.take().unwrap_or_default()
     }
 
     /// Whether the commands behind it may run: it has finished, or is waiting for a load.
@@ -43,13 +47,13 @@ impl Running {
     }
 
     /// One of larder's own commands.
-    pub fn own(client: &Client, book: &Rc<Rulebook>, handling: Handling, request: Request, delivery: Delivery) -> Self {
-        let job = Rc::new(Job { weight: request.raw().len(), ..Job::default() });
+    pub fn own(client: &Client, execution: Execution, replies: Replies) -> Self {
+        let job = Rc::new(Job { weight: execution.size(), ..Job::default() });
         if client.must_not_wait.get() {
             job.wait_state.interrupt();
         }
-        let executor = client.executor(book.clone(), delivery, job.wait_state.clone());
-        Self::finishing(job, executor.run(handling, request))
+        let executor = client.executor(job.wait_state.clone());
+        Self::finishing(job, execution.finish(executor, replies))
     }
 
     /// A job that only holds a reply back, and so counts as waiting from the start.

@@ -68,12 +68,18 @@ pub async fn serve(client: Rc<Client>, stream: Box<dyn Stream>) {
         grace: None,
     };
     let ending = poll_fn(|cx| session.turn(cx)).await;
-    let Session { mut stream, left, client, pipeline, draining, .. } = session;
+    let Session { mut stream, left, client, pipeline, draining, deaf, .. } = session;
     drop(pipeline);
     // A transaction's commands refer to the client, so they must go first.
     client.drop_pin();
+    let leases = client.leases.clone();
     drop(client);
     if ending == Ending::Orderly {
+        // A client that has only stopped writing gets its tokens. One that has gone answers them with a reset.
+        if leases.has_undelivered() && !deaf && !Box::pin(unsent::is_reset(&mut *stream)).await {
+            leases.note_delivery();
+        }
+        drop(leases);
         if draining {
             let _ = Box::pin(unsent::wait_for(&mut *stream)).await;
         }
@@ -164,6 +170,7 @@ impl Session {
             Poll::Ready(Ok(1..)) => {}
             Poll::Ready(_) => {
                 self.left = true;
+                self.client.context.clients.note_departure(self.client.record.id);
                 self.end_waits_for_good();
             }
         }
@@ -239,6 +246,8 @@ impl Session {
         }
         if self.deaf {
             *output = Outbox::default();
+        } else if !self.left && !self.unflushed && self.client.leases.has_undelivered() {
+            self.client.leases.note_delivery();
         }
         output.len() < before
     }

@@ -78,6 +78,8 @@ pub struct Pipeline {
     pub unread_messages: usize,
     /// Why the next request cannot run.
     pub refusal: Option<Frame>,
+    /// Whether `end_grace` has been done for the next request.
+    pub has_ended_grace: bool,
     /// What must happen before the next request can run.
     preparation: Option<LocalBoxFuture<'static, Result<(), Frame>>>,
 }
@@ -94,6 +96,7 @@ impl Pipeline {
             queued_change: Change::None,
             unread_messages: 0,
             refusal: None,
+            has_ended_grace: false,
             preparation: None,
         }
     }

@@ -1,6 +1,6 @@
 //! Every connected client, as other threads see it and act on it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicI64, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
@@ -102,16 +102,21 @@ pub struct Registry {
     pub capacity: usize,
     next_id: AtomicI64,
     records: Mutex<BTreeMap<i64, Arc<Record>>>,
+    /// Those that have hung up, and are only owed replies.
+    departed: Mutex<BTreeSet<i64>>,
 }
 
 impl Registry {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, next_id: AtomicI64::new(1), records: Mutex::default() }
+        Self { capacity, next_id: AtomicI64::new(1), records: Mutex::default(), departed: Mutex::default() }
     }
 
-    /// None if there are too many clients.
+    /// None if there are too many clients. One that has hung up gives its place to a new one.
     pub fn admit(&self, endpoints: Endpoints) -> Option<Arc<Record>> {
-        let mut records = Some(self.records()).filter(|records| records.len() < self.capacity)?;
+        let mut records = self.records();
+        while records.len() >= self.capacity {
+            records.remove(&self.departed().pop_first()?).inspect(|departed| departed.signal(Signal::Kill));
+        }
         let record = Arc::new(Record {
             id: self.next_id.fetch_add(1, Ordering::Relaxed),
             endpoints,
@@ -127,6 +132,11 @@ impl Registry {
 
     pub fn remove(&self, id: i64) {
         self.records().remove(&id);
+        self.departed().remove(&id);
+    }
+
+    pub fn note_departure(&self, id: i64) {
+        self.departed().insert(id);
     }
 
     pub fn get(&self, id: i64) -> Option<Arc<Record>> {
@@ -136,6 +146,10 @@ impl Registry {
     /// In the order of their ids.
     pub fn all(&self) -> Vec<Arc<Record>> {
         self.records().values().cloned().collect()
+    }
+
+    fn departed(&self) -> MutexGuard<'_, BTreeSet<i64>> {
+        self.departed.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn records(&self) -> MutexGuard<'_, BTreeMap<i64, Arc<Record>>> {

@@ -131,7 +131,7 @@ impl Replies {
                 Some(Held::Waiting(job, audience)) => {
                     self.waiters -= 1;
                     self.waiting_bytes -= job.weight;
-                    self.output.append(job.reply.take().filter(|_| audience == Audience::Client).unwrap_or_default());
+                    self.output.append(if audience == Audience::Client { job.take_reply() } else { Outbox::default() });
                 }
                 Some(Held::Until(_)) => self.timer = None,
                 None => return self.held.len() < before,

@@ -1,16 +1,21 @@
-//! Seeing a drained client's last replies out of the kernel.
+//! Seeing a client's last replies out of the kernel.
 //!
 //! A closed socket goes on sending what it holds, but only until the client writes again: that is answered with a
 //! reset, and the rest is thrown away. A slow reader that pipelines would lose replies to commands that ran.
 
 use std::any::Any;
 use std::io;
+use std::time::Duration;
 
 use socket2::SockRef;
+use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
 use crate::backend::Stream;
+
+/// A round trip within a region, with room to spare.
+const LONGEST_WAIT_FOR_RESET: Duration = Duration::from_millis(100);
 
 /// Returns once all that was written to `stream` has been sent, or the client can write no more.
 pub async fn wait_for(stream: &mut dyn Stream) -> io::Result<()> {
@@ -25,6 +30,18 @@ pub async fn wait_for(stream: &mut dyn Stream) -> io::Result<()> {
         sent = copy.writable() => sent,
         left = tokio::io::copy(stream, &mut ignored) => left.map(drop),
     }
+}
+
+/// Hangs up, and tells whether the client had closed its end before the last reply came.
+pub async fn is_reset(stream: &mut dyn Stream) -> bool {
+    let resetting = async {
+        if stream.shutdown().await.is_err() {
+            return true;
+        }
+        let Some(socket) = tcp_socket(stream) else { return false };
+        socket.ready(Interest::ERROR).await.is_ok_and(|ready| ready.is_error())
+    };
+    tokio::time::timeout(LONGEST_WAIT_FOR_RESET, resetting).await.unwrap_or(false)
 }
 
 /// None for a Unix socket, which writes straight into its peer's buffer.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::{Buf, Bytes};
 
-use super::Tagged;
+use super::{Content, Record};
 use crate::backend::layout;
 use crate::resp::{Encode, Outbox};
 use crate::units::Time;
@@ -37,13 +37,13 @@ impl Bucket {
     }
 
     /// Reads a bucket as Redis holds it.
-    pub fn from_stored(stored: &[u8]) -> Option<(Self, Option<Tagged>)> {
+    pub fn from_stored(stored: &[u8]) -> Option<Record> {
         let number = |digits: &[u8]| std::str::from_utf8(digits).ok()?.parse().ok();
         let mut fields = stored.strip_prefix(b"1 ")?.splitn(3, |&byte| byte == b' ');
         let epoch = number(fields.next()?)?;
         let birth = number(fields.next()?)?;
         let (tags, packed) = layout::unpack_first(fields.next()?)?;
-        Some((Self::unpack(packed)?, Tagged::new(tags, epoch, birth)))
+        Some(Record::labelled(Content::Bucket(Self::unpack(packed)?), tags, epoch, birth))
     }
 
     pub fn size(&self) -> usize {

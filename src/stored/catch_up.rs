@@ -122,7 +122,7 @@ impl CatchUp {
 
     async fn apply(&self) -> Result<Position, Lag> {
         let mut replies = self.replies.take_frames();
-        let mut reply = || replies.next().unwrap_or_default().ok().map_err(Lag::Refused);
+        let mut reply = || replies.next().unwrap_or_default().ok().map_err(|_| Lag::Unreadable);
         match &self.question {
             Question::EndsAt(position) if score(&reply()?) == position.upto => Ok(*position),
             Question::EndsAt(_) => {
@@ -172,9 +172,9 @@ impl NewTags {
         let [epoch, last, mark, run, promotion] = FACTS.map(|_| score(&scores.take_one()));
         let started_on = Server { run: run as u64, promotion: promotion as u64 };
         let trust = match self.expected_epoch {
-            _ if epoch == 0 => Err(Lag::NoLedger),
+            _ if epoch == 0 => Err(Lag::Unreadable),
             Some(expected) if expected != epoch => Err(Lag::Behind),
-            None if !self.server.is_covered_by(started_on) => Err(Lag::NoLedger),
+            None if !self.server.is_covered_by(started_on) => Err(Lag::Unreadable),
             _ => Ok(epoch),
         };
         self.verified_epoch.set(trust.clone().ok());

@@ -4,17 +4,12 @@ use std::cell::Cell;
 
 use super::value::Shape;
 
-/// After this many short strings were found in a row, a batch is expected to find nothing else.
-const STRINGS_THAT_PROMISE_MORE: u32 = 256;
-const LONGEST_SHORT_STRING: usize = 8192;
-
 /// Keys that are named alike are mostly stored alike. A wrong guess costs one more round trip.
 pub struct Guesses {
     latest: Cell<Option<Shape>>,
     /// Until both shapes have been seen, names need not be looked at.
     has_seen_both: Cell<bool>,
     by_namespace: [Cell<Option<Shape>>; 256],
-    short_strings_in_a_row: Cell<u32>,
     /// Set once an entry has needed the server's time to be judged.
     pub needs_time: Cell<bool>,
 }
@@ -25,7 +20,6 @@ impl Default for Guesses {
             latest: Cell::default(),
             has_seen_both: Cell::new(false),
             by_namespace: [const { Cell::new(None) }; _],
-            short_strings_in_a_row: Cell::new(0),
             needs_time: Cell::new(false),
         }
     }
@@ -42,18 +36,6 @@ impl Guesses {
             self.has_seen_both.set(true);
             self.place_of(key).set(Some(shape));
         }
-    }
-
-    /// Whether the keys that were guessed to be strings have lately all held short ones.
-    pub fn expects_short_strings(&self) -> bool {
-        self.short_strings_in_a_row.get() >= STRINGS_THAT_PROMISE_MORE
-    }
-
-    /// `length` is None if the key held no string.
-    pub fn note_string(&self, length: Option<usize>) {
-        let is_short = length.is_some_and(|length| length <= LONGEST_SHORT_STRING);
-        let count = &self.short_strings_in_a_row;
-        count.set(if is_short { count.get().saturating_add(1) } else { 0 });
     }
 
     /// A namespace is what comes before a key's last colon, without its digits.

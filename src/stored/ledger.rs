@@ -12,9 +12,6 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
 
-use crate::backend::layout;
-use crate::resp::Frame;
-
 /// How many tags one catch-up reads, unless more than that share a stamp.
 const PAGE: usize = 2000;
 /// After this many catch-ups in a row have found nothing, the next is expected to find nothing too.
@@ -37,9 +34,12 @@ pub struct Tagged {
 
 impl Tagged {
     /// None for an entry without tags.
-    pub fn new(packed: &[u8], epoch: i64, birth: i64) -> Option<Self> {
-        let tags = || layout::unpack(packed).map(hash_of).collect();
-        (!packed.is_empty()).then(|| Self { tags: tags(), epoch, birth, judged_at: AtomicI64::new(-1) })
+    pub(super) fn new(tags: SmallVec<[u64; 2]>, epoch: i64, birth: i64) -> Option<Self> {
+        (!tags.is_empty()).then(|| Self { tags, epoch, birth, judged_at: AtomicI64::new(-1) })
+    }
+
+    pub(super) fn tags(&self) -> &[u64] {
+        &self.tags
     }
 
     pub(super) fn size(&self) -> usize {
@@ -70,9 +70,8 @@ pub struct Position {
 pub enum Lag {
     /// Another will bring it closer.
     Behind,
-    /// The ledger is lost or out of date, which takes a script to mend.
-    NoLedger,
-    Refused(Frame),
+    /// The ledger is lost, out of date or out of reach. A script mends it, or says what is wrong.
+    Unreadable,
 }
 
 /// The members of the ledger that are not tags.

@@ -3,6 +3,7 @@
 mod bucket;
 mod catch_up;
 mod guesses;
+mod labels;
 mod ledger;
 mod reach;
 pub mod value;
@@ -12,7 +13,8 @@ use bytes::Bytes;
 pub use bucket::Bucket;
 pub use catch_up::{CatchUp, LedgerReader};
 pub use guesses::Guesses;
-pub use ledger::{Lag, LedgerCopies, LedgerCopy, Position, Tagged, Verdict};
+pub use labels::Labels;
+pub use ledger::{Lag, LedgerCopies, LedgerCopy, Position, Tagged, Verdict, hash_of};
 pub use reach::ledger_reach;
 pub use value::{Value, digest};
 
@@ -28,22 +30,40 @@ pub enum Content {
     Text(Bytes),
 }
 
+impl Content {
+    pub fn into_value(self) -> Option<Value> {
+        if let Self::Value(value) = self { Some(value) } else { None }
+    }
+}
+
 /// What one key holds, and what decides whether it may be served.
 #[derive(Debug, Default)]
 pub struct Record {
     pub content: Content,
     pub tagged: Option<Tagged>,
+    source: Option<u64>,
     /// When it stops being fresh, in milliseconds of the server's clock. None if only its key's expiry ends it.
     pub stale_at: Option<i64>,
 }
 
 impl From<Content> for Record {
     fn from(content: Content) -> Self {
-        Self { content, tagged: None, stale_at: None }
+        Self { content, tagged: None, source: None, stale_at: None }
     }
 }
 
 impl Record {
+    /// `labels` are packed.
+    fn labelled(content: Content, labels: &[u8], epoch: i64, birth: i64) -> Self {
+        let Labels { tags, source } = Labels::new(labels);
+        Self { content, tagged: Tagged::new(tags, epoch, birth), source, stale_at: None }
+    }
+
+    /// Their hashes.
+    pub fn tags(&self) -> &[u64] {
+        self.tagged.as_ref().map_or(&[], Tagged::tags)
+    }
+
     /// From one element of the reply to `MGET`.
     pub fn text(frame: &Frame) -> Self {
         if frame.is_null() { Self::default() } else { Content::Text(frame.bytes()).into() }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use sha1::{Digest, Sha1};
 
-use super::{Content, Record, Tagged};
+use super::{Content, Record};
 use crate::backend::layout::{self, Companion};
 use crate::resp::{Encode, Frame};
 use crate::units::Mtime;
@@ -29,12 +29,13 @@ impl Value {
         Self { len: bytes.len(), bytes: Some(bytes), mtime, stale: false }
     }
 
-    /// A plain string, which has its note's mtime if the note is about this very value.
-    pub fn noted(bytes: Bytes, note: &[u8]) -> Self {
+    /// A plain string, which has its note's mtime and source if the note is about this very value.
+    pub fn noted(bytes: Bytes, note: &[u8]) -> Record {
         let mut fields = note.strip_prefix(b"1 m ").unwrap_or_default().split(|&byte| byte == b' ').skip(1);
         let mtime = fields.next().and_then(Mtime::from_stored);
         let mtime = mtime.filter(|_| fields.next() == Some(&digest(&bytes)[..]));
-        Self::new(bytes, mtime)
+        let source = mtime.and(fields.next()).unwrap_or_default();
+        Record::labelled(Content::Value(Self::new(bytes, mtime)), source, 0, 0)
     }
 }
 
@@ -64,14 +65,14 @@ impl Shape {
 }
 
 /// Why plain commands gave no record.
-pub enum Doubt {
+pub enum Unreadable {
     OtherShape,
     /// Something to be mended or judged atomically, which takes a script.
-    Unclear,
+    NeedsScript,
     Refused(Frame),
 }
 
-impl From<Frame> for Doubt {
+impl From<Frame> for Unreadable {
     fn from(error: Frame) -> Self {
         if error.is_error_with("WRONGTYPE") { Self::OtherShape } else { Self::Refused(error) }
     }
@@ -117,7 +118,11 @@ impl Question {
     }
 
     /// Takes the replies to `ask`. Also gives what `PTTL` said of the key, if that was asked.
-    pub fn answer(self, key: &[u8], replies: &mut impl Iterator<Item = Frame>) -> Result<(Record, Option<i64>), Doubt> {
+    pub fn answer(
+        self,
+        key: &[u8],
+        replies: &mut impl Iterator<Item = Frame>,
+    ) -> Result<(Record, Option<i64>), Unreadable> {
         let mut take = |is_asked: bool| is_asked.then(|| replies.next().unwrap_or_default());
         let held = take(true).unwrap_or_default();
         let note_ttl = take(self.asks_note()).and_then(|ttl| ttl.integer());
@@ -145,36 +150,34 @@ pub const PTTL: &[u8] = b"*2\r\n$4\r\nPTTL\r\n";
 /// What `PTTL` gives for a key that does not exist.
 pub const ABSENT: i64 = -2;
 
-fn noted_string(both: &Frame, ttl: Option<i64>, note_ttl: Option<i64>) -> Result<Record, Doubt> {
+fn noted_string(both: &Frame, ttl: Option<i64>, note_ttl: Option<i64>) -> Result<Record, Unreadable> {
     let mut both = both.children();
     let value = both.take_one();
-    let (ttl, note_ttl) = ttl.zip(note_ttl).ok_or(Doubt::Unclear)?;
+    let (ttl, note_ttl) = ttl.zip(note_ttl).ok_or(Unreadable::NeedsScript)?;
     if value.is_null() {
-        return if ttl == ABSENT { Ok(Record::default()) } else { Err(Doubt::OtherShape) };
+        return if ttl == ABSENT { Ok(Record::default()) } else { Err(Unreadable::OtherShape) };
     }
     // The script keeps the note's expiry in step with the key's.
     let is_in_step =
         note_ttl < 0 || if ttl < 0 { note_ttl >= NOTE_RENEWED_BELOW } else { ttl.abs_diff(note_ttl) <= 1000 };
     if !is_in_step {
-        return Err(Doubt::Unclear);
+        return Err(Unreadable::NeedsScript);
     }
-    Ok(Content::Value(Value::noted(value.bytes(), both.take_one().text())).into())
+    Ok(Value::noted(value.bytes(), both.take_one().text()))
 }
 
-fn entry(key: &[u8], fields: &Frame, ttl: Option<i64>) -> Result<Record, Doubt> {
+fn entry(key: &[u8], fields: &Frame, ttl: Option<i64>) -> Result<Record, Unreadable> {
     let mut fields = fields.children();
     let [version, value, fresh, tags, epoch, birth, mtime, name] = [(); 8].map(|()| fields.take_one());
     if version.is_null() && ttl == Some(ABSENT) {
         return Ok(Record::default());
     } else if version.text() != b"1" || value.is_null() || tags.is_null() {
-        return Err(Doubt::Unclear);
+        return Err(Unreadable::NeedsScript);
     }
-    let fresh = fresh.integer().ok_or(Doubt::Unclear)?;
+    let fresh = fresh.integer().ok_or(Unreadable::NeedsScript)?;
     // Under another name, the mtime says nothing about what that name held before.
     let mtime = Mtime::from_stored(mtime.text()).filter(|_| !name.is_null() && name.text() == key);
-    Ok(Record {
-        content: Content::Value(Value::new(value.bytes(), mtime)),
-        tagged: Tagged::new(tags.text(), epoch.integer().unwrap_or(0), birth.integer().unwrap_or(0)),
-        stale_at: (fresh > 0).then_some(fresh),
-    })
+    let (epoch, birth) = (epoch.integer().unwrap_or(0), birth.integer().unwrap_or(0));
+    let record = Record::labelled(Content::Value(Value::new(value.bytes(), mtime)), tags.text(), epoch, birth);
+    Ok(Record { stale_at: (fresh > 0).then_some(fresh), ..record })
 }

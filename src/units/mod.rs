@@ -11,6 +11,7 @@ mod percent;
 mod respelling;
 mod size;
 mod time;
+mod width;
 
 pub use calendar::{parse_offset, parse_zone};
 pub use duration::{format_duration, parse_duration};
@@ -19,6 +20,7 @@ pub use mtime::Mtime;
 pub use percent::parse_percent;
 pub use size::{format_size, parse_size};
 pub use time::{Time, TimeSpec};
+pub use width::Width;
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 /// The decimal places of a second that a count of nanoseconds holds.

@@ -41,6 +41,11 @@ impl Default for Abilities {
 }
 
 impl Abilities {
+    /// The server's time in microseconds, where a script must be told it.
+    pub fn clock_for_scripts(&self) -> Option<i64> {
+        self.clock.map(Clock::now)
+    }
+
     pub fn lacks(&self) -> Vec<Lack> {
         let lacks = [
             (!self.scripts, Lack::Scripts),
@@ -94,11 +99,6 @@ impl Backend {
 
     pub(super) fn is_sharded(&self) -> bool {
         self.topology().shape == Shape::Cluster || self.abilities().hidden_shards
-    }
-
-    /// The server's time in microseconds, where a script must be told it.
-    pub fn clock_for_scripts(&self) -> Option<i64> {
-        self.abilities().clock.map(Clock::now)
     }
 
     /// Has the next connection try the server again.

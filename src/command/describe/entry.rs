@@ -3,7 +3,7 @@
 use super::syntax;
 use crate::command::Spec;
 use crate::config::CustomCommand;
-use crate::patterns::memo_many;
+use crate::patterns::memoget;
 use crate::resp::{Args, Encode, Frame, Protocol};
 
 pub struct Entry {
@@ -143,7 +143,7 @@ impl Entry {
         } else if count < self.arity.abs() || self.arity > 0 && count > self.arity || args.len() <= self.first_key {
             return Err(Frame::from_error("ERR Invalid number of arguments specified for command"));
         }
-        let keys = if self.has_counted_keys { memo_many::parse(args)?.0.len() } else { self.keys };
+        let keys = if self.has_counted_keys { memoget::parse_many(args)?.0.len() } else { self.keys };
         out.array(keys);
         for key in args.skip(self.first_key).iter().take(keys) {
             if with_flags {

@@ -20,8 +20,7 @@ pub async fn describe(
     request: &Request,
 ) -> Result<Frame, Frame> {
     let args = request.args();
-    let built_in = SPECS.iter().filter(|spec| !book.replaced.contains(&spec.name));
-    let ours = built_in.map(Entry::built_in).chain(book.rules.commands.iter().map(Entry::custom));
+    let ours = SPECS.iter().map(Entry::built_in).chain(book.rules.commands.iter().map(Entry::custom));
     let ours: Vec<Entry> = match presentation {
         Presentation::Standalone => ours.collect(),
         Presentation::Cluster(_) => ours.map(Entry::routable).collect(),

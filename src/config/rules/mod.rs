@@ -26,7 +26,7 @@ pub use namespace::{Namespace, RuleLabel, Section};
 pub use origin::{CacheControl, Origin, OriginRequest};
 pub use series::{Lifetime, SeriesRule};
 pub(super) use template::mask;
-pub use warm::WarmJob;
+pub use warm::{WarmJob, WarmRange};
 
 use super::document::Table;
 use super::layers::file_settings;

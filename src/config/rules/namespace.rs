@@ -7,7 +7,7 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::layout::RecordLayout;
-use super::origin::{CacheControl, Origin, OriginRequest};
+use super::origin::{Origin, OriginRequest};
 use super::pattern::Pattern;
 use super::template::Template;
 use super::{range_names, source};
@@ -78,10 +78,6 @@ impl Namespace {
     /// For a rule with a `url`: twelve hex digits that change when what it would load does.
     pub fn source(&self) -> Option<&[u8]> {
         self.source.as_deref().map(str::as_bytes)
-    }
-
-    pub fn obeys_cache_control(&self) -> bool {
-        self.origin.as_ref().is_some_and(|origin| origin.cache_control == CacheControl::Obey)
     }
 
     /// What to ask the origin for a name that the rule matches. A series needs the `range`, whose dates are in `zone`.

@@ -1,13 +1,16 @@
 //! `[[warm]]` jobs.
 
+use std::ops::Range;
 use std::time::Duration;
+
+use jiff::tz::TimeZone;
 
 use super::series::MAX_BUCKETS;
 use super::{Namespace, Rules};
 use crate::config::Result;
 use crate::config::document::Table;
 use crate::config::given::Given;
-use crate::units::{Time, TimeSpec};
+use crate::units::{Time, TimeSpec, Width};
 
 const RANGE_KEYS: &[&str] = &["from", "to", "width"];
 
@@ -27,8 +30,18 @@ pub struct WarmJob {
 pub struct WarmRange {
     pub from: TimeSpec,
     pub to: TimeSpec,
-    /// In seconds.
-    pub width: i64,
+    /// As it was typed, since what `1d` means depends on each series' zone.
+    pub width: String,
+}
+
+impl WarmRange {
+    /// As `BUCKETGET` would read it, under a rule with this zone.
+    pub fn resolve(&self, now: Time, zone: Option<&TimeZone>) -> std::result::Result<(Range<Time>, Width), String> {
+        let width = Width::parse(self.width.as_bytes(), zone).map_err(|error| error.to_string())?;
+        let [from, to] =
+            [&self.from, &self.to].map(|time| time.resolve_in(now, width.zone().unwrap_or(&TimeZone::UTC)));
+        Ok((from..to, width))
+    }
 }
 
 pub(super) fn read(tables: &[&Table], rules: &Rules) -> Result<Vec<WarmJob>> {
@@ -93,19 +106,14 @@ fn range(table: &Table) -> Result<WarmRange> {
     let from = time(given_from)?;
     let to = table.optional("to", time)?.map_or_else(|| time(&Given::new("now", "to")), Ok)?;
     let given_width = table.required("width")?;
-    let width = given_width.positive_duration()?;
-    let seconds = i64::try_from(width.as_secs()).ok().filter(|_| width.subsec_nanos() == 0);
-    let width = seconds.ok_or_else(|| given_width.expected("a whole number of seconds"))?;
-
-    let now = Time::now();
-    let start = from.resolve(now);
-    let end = to.resolve(now);
+    let range = WarmRange { from, to, width: given_width.text.trim().to_owned() };
+    let (Range { start, end }, width) = range.resolve(Time::now(), None).map_err(|cause| given_width.error(cause))?;
     if start > end {
         return Err(given_from.error("this is later than `to`"));
     }
-    let buckets = (end.ceil_seconds() - 1).div_euclid(width) - start.floor_seconds().div_euclid(width) + 1;
+    let buckets = width.number_at(end.ceil_seconds() - 1) - width.number_at(start.floor_seconds()) + 1;
     if buckets > MAX_BUCKETS as i64 {
         return Err(given_width.error(format_args!("the range has {buckets} buckets, and the most is {MAX_BUCKETS}")));
     }
-    Ok(WarmRange { from, to, width })
+    Ok(range)
 }

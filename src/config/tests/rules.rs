@@ -140,7 +140,7 @@ fn warm_jobs_get_unique_names_and_a_range() {
     assert_eq!(rules.warm.iter().map(|job| &job.name).collect::<Vec<_>>(), ["k:1-2", "k:1", "s:1"]);
     let range = rules.warm[2].range.as_ref().unwrap();
     let seconds = |time: TimeSpec| time.resolve(Time(0)).floor_seconds();
-    assert_eq!((seconds(range.from), seconds(range.to), range.width), (1_577_836_800, 1_580_515_200, 86_400));
+    assert_eq!((seconds(range.from), seconds(range.to), range.width.as_str()), (1_577_836_800, 1_580_515_200, "1d"));
 }
 
 #[test]

@@ -79,7 +79,7 @@ pub fn echo(_: &mut Store, args: Args) -> Outcome {
 }
 
 pub fn select(store: &mut Store, args: Args) -> Outcome {
-    store.selected = database_index(&args[1])?;
+    store.selected = database_index(store, &args[1])?;
     Ok(OK)
 }
 

@@ -55,7 +55,7 @@ pub fn copy(store: &mut Store, args: Args) -> Outcome {
     while let Some(word) = words.next() {
         match &option(word)[..] {
             b"replace" => replace = true,
-            b"db" => database = database_index(words.next().ok_or(SYNTAX)?)?,
+            b"db" => database = database_index(store, words.next().ok_or(SYNTAX)?)?,
             _ => return Err(SYNTAX),
         }
     }

@@ -1,7 +1,7 @@
 //! Commands about the store as a whole.
 
 use crate::embedded::REDIS_VERSION;
-use crate::embedded::data::{DATABASES, Store, unix_micros};
+use crate::embedded::data::{Store, unix_micros};
 use crate::embedded::number::integer;
 use crate::embedded::reply::{Error, OK, Outcome, Reply, SYNTAX};
 use crate::embedded::session::Session;
@@ -13,9 +13,9 @@ fn small_integer(text: &[u8]) -> Result<i32, Error> {
     Ok(i32::try_from(integer(text)?).map_err(|_| RANGE)?)
 }
 
-pub fn database_index(text: &[u8]) -> Result<usize, Error> {
+pub fn database_index(store: &Store, text: &[u8]) -> Result<usize, Error> {
     let index = usize::try_from(small_integer(text)?).ok();
-    Ok(index.filter(|&index| index < DATABASES).ok_or("ERR DB index is out of range")?)
+    Ok(index.filter(|&index| index < store.databases.len()).ok_or("ERR DB index is out of range")?)
 }
 
 pub fn is_flush_mode(args: Args) -> bool {
@@ -44,13 +44,13 @@ pub fn flushdb(store: &mut Store, args: Args) -> Outcome {
 }
 
 pub fn flushall(store: &mut Store, args: Args) -> Outcome {
-    flush(store, args, 0..DATABASES)
+    flush(store, args, 0..store.databases.len())
 }
 
 pub fn swapdb(store: &mut Store, args: Args) -> Outcome {
     small_integer(&args[1]).map_err(|_| "ERR invalid first DB index")?;
     small_integer(&args[2]).map_err(|_| "ERR invalid second DB index")?;
-    store.swap(database_index(&args[1])?, database_index(&args[2])?);
+    store.swap(database_index(store, &args[1])?, database_index(store, &args[2])?);
     Ok(OK)
 }
 
@@ -104,7 +104,7 @@ pub fn config_get(session: &mut Session, args: Args) -> Outcome {
     let settings = [
         ("maxmemory", maxmemory.size.to_string()),
         ("maxmemory-policy", maxmemory.policy.name().into()),
-        ("databases", DATABASES.to_string()),
+        ("databases", session.server.store.borrow().databases.len().to_string()),
         ("save", String::new()),
         ("appendonly", "no".into()),
         ("timeout", "0".into()),

@@ -12,7 +12,7 @@ mod watched;
 pub use hash::Hash;
 pub use set::Set;
 pub use sorted_set::SortedSet;
-pub use store::{DATABASES, Store, unix_micros};
+pub use store::{Store, unix_micros};
 pub use value::{Collection, Value, string_size};
 
 type Map<K, V> = indexmap::IndexMap<K, V, foldhash::fast::RandomState>;

@@ -11,7 +11,6 @@ use crate::config::MaxMemory;
 use crate::embedded::clients::Clients;
 use crate::embedded::reply::Error;
 
-pub const DATABASES: usize = 16;
 const WRONG_TYPE: &str = "WRONGTYPE Operation against a key holding the wrong kind of value";
 const EXPIRED_PER_STEP: usize = 1000;
 
@@ -25,8 +24,8 @@ pub struct Stats {
 }
 
 pub struct Store {
-    pub databases: [Database; DATABASES],
-    pub watched: [Watched; DATABASES],
+    pub databases: Vec<Database>,
+    pub watched: Vec<Watched>,
     pub clients: Clients,
     pub stats: Stats,
     pub maxmemory: MaxMemory,
@@ -46,10 +45,10 @@ pub fn unix_micros() -> i64 {
 }
 
 impl Store {
-    pub fn new(maxmemory: MaxMemory) -> Self {
+    pub fn new(maxmemory: MaxMemory, databases: usize) -> Self {
         Self {
-            databases: std::array::from_fn(|_| Database::new(maxmemory.policy)),
-            watched: Default::default(),
+            databases: (0..databases).map(|_| Database::new(maxmemory.policy)).collect(),
+            watched: (0..databases).map(|_| Watched::default()).collect(),
             clients: Clients::default(),
             stats: Stats::default(),
             maxmemory,
@@ -224,7 +223,7 @@ impl Store {
     pub fn expire_some(&mut self) -> bool {
         self.begin(0);
         let mut allowance = EXPIRED_PER_STEP;
-        for database in 0..DATABASES {
+        for database in 0..self.databases.len() {
             while allowance > 0
                 && let Some((deadline, at)) = self.databases[database].next_deadline()
                 && deadline < self.now

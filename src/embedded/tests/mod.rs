@@ -81,7 +81,7 @@ fn start(maxmemory: usize) -> (Embedded, Peer) {
 }
 
 fn start_with_policy(maxmemory: usize, policy: EvictionPolicy) -> (Embedded, Peer) {
-    let store = Embedded::start(MaxMemory { size: maxmemory as u64, policy }).unwrap();
+    let store = Embedded::start(MaxMemory { size: maxmemory as u64, policy }, 16).unwrap();
     let peer = Peer::new(store.connect());
     (store, peer)
 }

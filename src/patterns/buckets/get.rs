@@ -1,74 +1,136 @@
 //! `BUCKETGET`.
 
-use std::future::pending;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
-use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::grid::{parse_time, parse_width};
-use super::{Bucket, Grid};
-use crate::backend::layout::{Companion, companion};
+use super::grid::{Grid, read_zone};
+use crate::backend::layout::Companion;
 use crate::backend::{Call, script};
-use crate::config::SeriesRule;
-use crate::metrics::{Counter, Outcome};
-use crate::patterns::shared::waiters::{Awaited, Subject};
-use crate::patterns::{Answer, Caller, Result, WaitOptions, millis};
-use crate::resp::{Args, Encode, Frame, Outbox, Protocol};
-use crate::units::Time;
-
-/// What a waiter may keep of its first look, to reply with if its wait is cut short.
-const MOST_BYTES_KEPT: usize = 16 * 1024;
-
-pub struct Gap {
-    pub positions: Range<usize>,
-    /// None where another caller is loading.
-    pub token: Option<Bytes>,
-}
-
-/// What is cached of a grid, by position.
-#[derive(Default)]
-pub struct Coverage {
-    pub buckets: Vec<Option<Rc<Bucket>>>,
-    pub gaps: Vec<Gap>,
-}
-
-impl Coverage {
-    fn size(&self) -> usize {
-        let records: usize = self.buckets.iter().flatten().map(|bucket| bucket.size()).sum();
-        records + size_of_val(&self.buckets[..]) + size_of_val(&self.gaps[..])
-    }
-}
+use crate::config::{Namespace, SeriesRule};
+use crate::metrics::Outcome;
+use crate::patterns::answer::Answer;
+use crate::patterns::arguments::{Options, WaitOptions, millis};
+use crate::patterns::shapes::{Loaded, Lookup, Question, Result, Rule, Span, Terms};
+use crate::patterns::tags::required;
+use crate::resp::{Encode, Frame, Outbox, Protocol, Request};
+use crate::stored::{Bucket, Content};
+use crate::units::{Time, Width};
 
 #[derive(Clone)]
-pub struct BucketGet<'a> {
-    pub series: &'a [u8],
-    pub grid: Grid,
-    pub wait: Duration,
-    pub lease: Duration,
+pub struct BucketGet {
+    series: Bytes,
+    rule: Option<Arc<SeriesRule>>,
+    grid: Grid,
+    range: Range<Time>,
+    options: WaitOptions,
     /// A bucket that expires sooner than this counts as missing.
-    pub horizon: Duration,
-    pub range: Range<Time>,
+    horizon: Duration,
+    /// As `lua/bucketget.lua` takes it: the buckets that the caller has or will get in another way.
+    in_hand: Vec<u8>,
 }
 
-impl<'a> BucketGet<'a> {
-    pub fn new(
-        series: &'a [u8],
-        range: Range<Time>,
-        width: i64,
-        options: WaitOptions,
-        rule: Option<&SeriesRule>,
-    ) -> Result<Self> {
-        let grid = Grid::covering(range.start, range.end, width, ["from", "to"])?;
-        let rule = rule.map(|rule| &rule.namespace);
-        Ok(Self { series, grid, wait: options.wait(rule), lease: options.lease(rule), horizon: Duration::ZERO, range })
+impl BucketGet {
+    pub fn parse(request: &Request, rule: Option<&Arc<SeriesRule>>) -> Result<Self> {
+        let args = request.args();
+        let (mut options, mut zone) = (WaitOptions::default(), None);
+        let mut given = Options::new(args.skip(5), &["ZONE", "WAIT", "LEASE"]);
+        while let Some(name) = given.name()? {
+            match name {
+                "ZONE" => zone = Some(read_zone(&mut given)?),
+                _ => options.read_one(name, &mut given)?,
+            }
+        }
+        let (grid, range) = Grid::parse(args, ["from", "to"], zone.as_ref(), rule.map(Arc::as_ref))?;
+        let series = request.share(args.at(1));
+        Ok(Self { series, rule: rule.cloned(), grid, range, options, horizon: Duration::ZERO, in_hand: Vec::new() })
     }
 
-    pub fn parse(args: Args<'a>, rule: Option<&SeriesRule>) -> Result<Self> {
-        let now = Time::now();
-        let range = parse_time("from", args.at(2), now)?..parse_time("to", args.at(3), now)?;
-        Self::new(args.at(1), range, parse_width(args.at(4))?, WaitOptions::read(args.skip(5))?, rule)
+    /// For a warm job.
+    pub fn ahead(
+        series: Bytes,
+        rule: &Arc<SeriesRule>,
+        range: Range<Time>,
+        width: Width,
+        horizon: Duration,
+    ) -> Result<Self> {
+        let grid = Grid::covering(&series, &range, width, ["from", "to"])?;
+        let options = WaitOptions::default();
+        Ok(Self { series, rule: Some(rule.clone()), grid, range, options, horizon, in_hand: Vec::new() })
+    }
+
+    /// The same read, by a caller that needs no lease on these buckets and does not wait for them.
+    pub fn without<'a>(&self, spans: impl Iterator<Item = &'a Span>) -> Self {
+        let mut in_hand = Vec::new();
+        for position in spans.flat_map(|span| self.grid.positions_of(span)).flatten() {
+            in_hand.resize(in_hand.len().max(position + 1), b'0');
+            in_hand[position] = b'1';
+        }
+        Self { in_hand, ..self.clone() }
+    }
+
+    pub fn grid(&self) -> &Grid {
+        &self.grid
+    }
+
+    pub fn range(&self) -> &Range<Time> {
+        &self.range
+    }
+
+    pub fn wait(&self) -> Duration {
+        self.options.wait(self.namespace())
+    }
+
+    /// Its rule, if that has larder do the loading.
+    pub fn rule_with_url(&self) -> Option<&Arc<SeriesRule>> {
+        self.rule.as_ref().filter(|rule| rule.namespace.origin.is_some())
+    }
+
+    pub fn namespace(&self) -> Option<&Namespace> {
+        self.rule.as_ref().map(|rule| &rule.namespace)
+    }
+
+    /// The gaps that a look has found.
+    pub fn gaps(&self, answer: &Answer) -> Result<Vec<Gap>> {
+        match answer.status() {
+            b"hit" | b"miss" | b"busy" | b"free" => {}
+            b"needs" => return Ok(vec![Gap { positions: 0..self.grid.count(), token: None }]),
+            _ => return Err(answer.unexpected()),
+        }
+        let gap = |gap: Frame| {
+            let mut parts = gap.children();
+            // Lua counts from one.
+            let positions = (parts.take_integer() as usize).saturating_sub(1)..parts.take_integer() as usize;
+            Gap { positions, token: Some(Bytes::copy_from_slice(parts.take_one().text())).filter(|it| !it.is_empty()) }
+        };
+        Ok(answer.part(2).children().map(gap).collect())
+    }
+
+    /// What a look has found, with `results` in the places that it left empty.
+    pub fn meaning(&self, answer: &Answer, results: &[Loaded]) -> Result<Coverage> {
+        let gaps = self.gaps(answer)?;
+        let damaged = || Frame::from_error("ERR a bucket of this series is damaged: drop it with BUCKETDEL");
+        let mut buckets = Vec::with_capacity(self.grid.count());
+        for stored in answer.part(1).children() {
+            buckets.push(match Bucket::from_stored(stored.text()).map(|record| record.content) {
+                Some(Content::Bucket(bucket)) => Some(bucket),
+                _ if stored.text().is_empty() => None,
+                _ => return Err(damaged()),
+            });
+        }
+        buckets.resize_with(self.grid.count(), || None);
+        for result in results {
+            let Loaded::Buckets(span, packed) = result else { continue };
+            for (position, packed) in self.grid.positions_of(span).zip(packed.iter()) {
+                if let Some(place @ None) = position.map(|position| &mut buckets[position]) {
+                    *place = Bucket::unpack(packed);
+                }
+            }
+        }
+        Ok(Coverage { buckets, gaps })
     }
 
     pub fn reply(&self, coverage: &Coverage, protocol: Protocol, out: &mut Outbox) -> Outcome {
@@ -79,7 +141,7 @@ impl<'a> BucketGet<'a> {
         };
         out.array(3);
         out.bulk(status);
-        write_records(coverage.buckets.iter().flatten().map(Rc::as_ref), &self.range, out);
+        write_records(coverage.buckets.iter().flatten(), &self.range, out);
         out.array(coverage.gaps.len());
         for gap in &coverage.gaps {
             out.array(3);
@@ -89,86 +151,60 @@ impl<'a> BucketGet<'a> {
         }
         outcome
     }
+}
 
-    /// Takes a lease on every gap that is free. If all are another's, waits until the deadline.
-    pub async fn look(&self, caller: &Caller, deadline: Option<Instant>) -> Result<Coverage> {
-        self.look_until(caller, deadline, pending()).await
+impl Lookup for BucketGet {
+    fn name(&self) -> &Bytes {
+        &self.series
     }
 
-    /// The same, but `stop` can end the wait too. Dropping the look instead could lose a lease that is being granted.
-    pub async fn look_until(
-        &self,
-        caller: &Caller,
-        deadline: Option<Instant>,
-        stop: impl Future<Output = ()>,
-    ) -> Result<Coverage> {
-        if self.grid.count == 0 {
-            return Ok(Coverage::default());
-        }
-        let call = self.call(self.lease)?;
-        let answer = caller.run(&call).await?;
-        let busy = answer.status() == b"busy";
-        let coverage = self.read(caller, answer)?;
-        let Some(deadline) = deadline.filter(|_| busy) else { return Ok(coverage) };
-
-        let kept = Some(coverage).filter(|coverage| coverage.size() <= MOST_BYTES_KEPT);
-        let awaited = Awaited::Buckets { width: self.grid.width, start: self.grid.start, end: self.grid.end() };
-        let topic = companion(Companion::Claims, self.series);
-        let subject = Subject { key: self.series.to_vec(), topic, detail: [millis(self.horizon), 0, 0], awaited };
-        let later = tokio::select! {
-            biased;
-            later = caller.wait(subject, call, deadline) => later?,
-            () = stop => None,
-        };
-        let answer = match (later, kept) {
-            (Some(answer), _) => answer,
-            // Some of the gaps may have been filled meanwhile.
-            _ if Instant::now() >= deadline => caller.run(&self.call(self.lease)?).await?,
-            (None, Some(coverage)) => return Ok(coverage),
-            // Its client may have gone, and would leave a lease to run out.
-            (None, None) => caller.run(&self.call(Duration::ZERO)?).await?,
-        };
-        caller.recorder().add(Counter::LoadsAvoided, (answer.status() == b"hit").into());
-        self.read(caller, answer)
+    fn rule(&self) -> Option<Rule> {
+        self.rule.clone().map(Rule::Series)
     }
 
-    fn call(&self, lease: Duration) -> Result<Rc<Call>> {
-        let mut call = self.grid.call(script!("bucketget"), self.series)?;
-        call.number("length", millis(lease)).number("horizon", millis(self.horizon));
-        Ok(call.into())
+    fn lease(&self) -> Duration {
+        self.options.lease(self.namespace())
     }
 
-    fn read(&self, caller: &Caller, mut answer: Answer) -> Result<Coverage> {
-        match answer.status() {
-            b"hit" | b"miss" | b"busy" => {}
-            b"needs" => {
-                let gaps = vec![Gap { positions: 0..self.grid.count, token: None }];
-                return Ok(Coverage { buckets: vec![None; self.grid.count], gaps });
-            }
-            _ => return Err(answer.unexpected()),
-        }
-        let [_, stored, gaps] = [(); 3].map(|()| answer.rest.take_one());
-        let mut coverage = Coverage::default();
-        for stored in stored.children() {
-            if stored.text().is_empty() {
-                coverage.buckets.push(None);
-                continue;
-            }
-            let damaged = || Frame::from_error("ERR a bucket of this series is damaged: drop it with BUCKETDEL");
-            let (bucket, _) = Bucket::from_stored(stored.text()).ok_or_else(damaged)?;
-            coverage.buckets.push(Some(Rc::new(bucket)));
-        }
-        for gap in gaps.children() {
-            let mut parts = gap.children();
-            // Lua counts from one.
-            let positions = (parts.take_integer() as usize).saturating_sub(1)..parts.take_integer() as usize;
-            let token = Some(Bytes::copy_from_slice(parts.take_one().text())).filter(|token| !token.is_empty());
-            if let Some(token) = &token {
-                caller.note_grant(token, self.series, self.lease, positions.len() as i64);
-            }
-            coverage.gaps.push(Gap { positions, token });
-        }
-        Ok(coverage)
+    fn question(&self) -> Question {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        let detail = HASHER.hash_one((self.horizon, &self.in_hand));
+        Question { channel: Companion::Claims, span: self.grid.span(), detail }
+    }
+
+    fn call(&self, terms: Terms) -> Call {
+        let mut call = self.grid.call(script!("bucketget"), &self.series);
+        call.optional("id", terms.holder).lease(terms.holder.map_or(0, |_| millis(self.lease())));
+        call.value("required", &required(self.namespace(), &self.series, terms.target));
+        call.number("horizon", millis(self.horizon)).text("in_hand", &self.in_hand);
+        call.flag("is_waiting", terms.waiting_since.is_some());
+        call
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Gap {
+    pub positions: Range<usize>,
+    /// None where another caller is loading.
+    pub token: Option<Bytes>,
+}
+
+/// What is known of a grid, by position.
+pub struct Coverage {
+    buckets: Vec<Option<Bucket>>,
+    gaps: Vec<Gap>,
+}
+
+impl Coverage {
+    /// For a caller that gets no token: every bucket that it lacks is in a gap that another is loading.
+    pub fn without_tokens(mut self) -> Self {
+        let mut end = 0;
+        let runs = self.buckets.chunk_by(|one, next| one.is_none() == next.is_none()).filter_map(|run| {
+            end += run.len();
+            run[0].is_none().then(|| Gap { positions: end - run.len()..end, token: None })
+        });
+        self.gaps = runs.collect();
+        self
     }
 }
 

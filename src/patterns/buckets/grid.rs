@@ -1,79 +1,121 @@
-//! A run of aligned buckets.
+//! A run of buckets.
 
+use std::ops::Range;
 use std::sync::Arc;
+
+use jiff::tz::TimeZone;
 
 use crate::backend::layout::{BucketNames, Companion};
 use crate::backend::{Call, Ledger, Script};
-use crate::patterns::Result;
-use crate::patterns::shared::arguments::{duration, invalid, quoted};
-use crate::patterns::shared::token::MOST_BUCKETS;
-use crate::resp::Frame;
-use crate::units::{Time, TimeSpec};
+use crate::config::SeriesRule;
+use crate::patterns::arguments::{Options, invalid, quoted};
+use crate::patterns::shapes::{Result, Span};
+use crate::patterns::token::MOST_BUCKETS;
+use crate::resp::{Args, Frame};
+use crate::units::{Time, TimeSpec, Width, parse_zone};
 
 /// Every bucket's name holds the series', so a long one is multiplied.
 const MOST_NAME_BYTES: usize = 64 << 20;
 
-pub fn parse_time(name: &str, text: &[u8], now: Time) -> Result<Time> {
-    Ok(TimeSpec::parse(text).map_err(|error| invalid(name, error))?.resolve(now))
+/// In a calendar, a bare date is its local midnight.
+pub(super) fn parse_time(name: &str, text: &[u8], now: Time, width: &Width) -> Result<Time> {
+    let time = TimeSpec::parse(text).map_err(|error| invalid(name, error))?;
+    Ok(time.resolve_in(now, width.zone().unwrap_or(&TimeZone::UTC)))
 }
 
-pub fn parse_width(text: &[u8]) -> Result<i64> {
-    let width = duration("width", text)?;
-    let seconds = i64::try_from(width.as_secs()).ok().filter(|&seconds| seconds > 0 && width.subsec_nanos() == 0);
-    seconds.ok_or_else(|| invalid("width", format!("{} is not a whole number of seconds, 1s or more", quoted(text))))
+pub(super) fn read_zone(options: &mut Options<'_>) -> Result<TimeZone> {
+    parse_zone(options.value("ZONE")?).map_err(|error| invalid("ZONE", error))
 }
 
-/// In Unix seconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Grid {
-    pub width: i64,
-    pub start: i64,
-    pub count: usize,
+    width: Width,
+    /// The first bucket's number.
+    first: i64,
+    count: usize,
 }
 
 impl Grid {
-    /// The buckets that overlap `[from, to)`. `names` are the two arguments', for errors.
-    pub fn covering(from: Time, to: Time, width: i64, names: [&str; 2]) -> Result<Self> {
+    /// Reads the series, range and width that a command begins with. `names` are the range's two, for errors.
+    pub(super) fn parse(
+        args: Args<'_>,
+        names: [&str; 2],
+        zone: Option<&TimeZone>,
+        rule: Option<&SeriesRule>,
+    ) -> Result<(Self, Range<Time>)> {
+        let width = Width::parse(args.at(4), zone.or(rule.and_then(|rule| rule.zone.as_ref())));
+        let width = width.map_err(|error| invalid("width", error))?;
+        if zone.is_some() && width.zone().is_none() {
+            return Err(invalid("width", format!("with ZONE it is 1d, 1w or 1mo, not {}", quoted(args.at(4)))));
+        }
+        let now = Time::now();
+        let range = parse_time(names[0], args.at(2), now, &width)?..parse_time(names[1], args.at(3), now, &width)?;
+        Ok((Self::covering(args.at(1), &range, width, names)?, range))
+    }
+
+    /// The buckets that overlap the range.
+    pub fn covering(series: &[u8], range: &Range<Time>, width: Width, names: [&str; 2]) -> Result<Self> {
+        let Range { start: from, end: to } = *range;
         if from > to {
             return Err(invalid("range", format!("{} ({from}) is after {} ({to})", names[0], names[1])));
         }
-        let first = from.floor_seconds().div_euclid(width);
-        let count = if from == to { 0 } else { (to.ceil_seconds() + width - 1).div_euclid(width) - first };
+        let first = width.number_at(from.floor_seconds());
+        let count = if from == to { 0 } else { width.number_at(to.ceil_seconds() - 1) + 1 - first };
         if count > MOST_BUCKETS {
             let cause = format!("it covers {count} buckets, and the most is {MOST_BUCKETS}: use a larger width");
             return Err(invalid("range", cause));
-        }
-        Ok(Self { width, start: first * width, count: count as usize })
-    }
-
-    /// Where the bucket at this position begins; one past the last gives the end.
-    pub fn edge(self, position: usize) -> i64 {
-        self.start + position as i64 * self.width
-    }
-
-    pub fn end(self) -> i64 {
-        self.edge(self.count)
-    }
-
-    pub fn part(self, positions: std::ops::Range<usize>) -> Self {
-        Self { start: self.edge(positions.start), count: positions.len(), ..self }
-    }
-
-    pub fn position(self, seconds: i64) -> usize {
-        (seconds - self.start).div_euclid(self.width) as usize
-    }
-
-    pub(super) fn call(self, script: Arc<Script>, series: &[u8]) -> Result<Call> {
-        if series.len().saturating_mul(self.count) > MOST_NAME_BYTES {
+        } else if series.len().saturating_mul(count as usize) > MOST_NAME_BYTES {
             return Err(Frame::from_error("ERR invalid series: its name is too long for this many buckets"));
         }
+        Ok(Self { width, first, count: count as usize })
+    }
+
+    pub fn width(&self) -> &Width {
+        &self.width
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Where the bucket at this position begins, in Unix seconds. One past the last gives the end.
+    pub fn edge(&self, position: usize) -> i64 {
+        self.width.start_of(self.first + position as i64)
+    }
+
+    pub fn range(&self) -> Range<Time> {
+        Time::from_seconds(self.edge(0))..Time::from_seconds(self.edge(self.count))
+    }
+
+    pub fn part(&self, positions: Range<usize>) -> Self {
+        Self { width: self.width.clone(), first: self.first + positions.start as i64, count: positions.len() }
+    }
+
+    pub fn span(&self) -> Span {
+        Span { width: self.width.id(), labels: self.label(0)..self.label(self.count) }
+    }
+
+    /// The position here of each bucket of a span of the same width, if it has one.
+    pub fn positions_of(&self, span: &Span) -> impl Iterator<Item = Option<usize>> + use<> {
+        let (first, count) = (span.labels.start / span.width.max(1) - self.first, self.count);
+        (first..first + span.count()).map(move |position| usize::try_from(position).ok().filter(|&it| it < count))
+    }
+
+    /// Calls `visit` with each bucket's position and name.
+    pub fn for_each_name(&self, series: &[u8], mut visit: impl FnMut(usize, &[u8])) {
+        let mut names = BucketNames::new(series, &self.width.to_string());
+        (0..self.count).for_each(|position| visit(position, names.starting(self.label(position))));
+    }
+
+    pub(super) fn call(&self, script: Arc<Script>, series: &[u8]) -> Call {
         let mut call = Call::on(script, series, &[Companion::Claims], Ledger::Wanted);
-        let mut names = BucketNames::new(series, self.width);
-        for position in 0..self.count {
-            call.key(names.starting(self.edge(position)));
-        }
-        call.number("width", self.width).number("start", self.start).number("count", self.count as i64);
-        Ok(call)
+        self.for_each_name(series, |_, name| _ = call.key(name));
+        call.number("width", self.width.id()).number("start", self.label(0)).number("count", self.count as i64);
+        call
+    }
+
+    fn label(&self, position: usize) -> i64 {
+        self.width.label_of(self.first + position as i64)
     }
 }
 
@@ -92,7 +134,7 @@ mod tests {
             let (from, to) = (at(from), at(from + length));
             let overlaps = |start: &i64| from < to && Time::from_seconds(*start) < to && from < Time::from_seconds(start + width);
             let model: Vec<i64> = (-100..100).map(|index| index * width).filter(overlaps).collect();
-            let grid = Grid::covering(from, to, width, ["from", "to"]).unwrap();
+            let grid = Grid::covering(b"s", &(from..to), Width::Seconds(width), ["from", "to"]).unwrap();
             prop_assert_eq!((0..grid.count).map(|position| grid.edge(position)).collect::<Vec<_>>(), model);
         }
     }

@@ -5,47 +5,33 @@
 
 mod attempt;
 mod operation;
+mod requester;
 mod requests;
-mod sequence;
+mod rounds;
 
 use std::rc::Rc;
 
 use smallvec::SmallVec;
 
-pub use operation::Operation;
+pub use operation::{Operation, Work};
 
 use super::client::Client;
 use super::cluster::LARGEST_SHARED_REQUEST;
 use super::coherence::Change;
 use super::job::Running;
 use super::order::{Nature, Route, Step, Timing};
-use crate::backend::{Pool, Readiness};
+use crate::backend::Readiness;
 use crate::command::Rulebook;
 use crate::metrics::Counter;
-use crate::patterns::Tenant;
-use crate::read::{Reading, Recency};
+use crate::read::{Ahead, Reading};
 use crate::resp::{Outbox, Request};
-use attempt::{Attempt, Care};
-use operation::{pending, reads_of, settle};
+use attempt::{Attempt, Fallback};
+use operation::{pending, reads_of};
+use requester::Requester;
 
 /// Room for a typical pipeline, so that the buffers seldom grow.
 const EXPECTED_COMMANDS: usize = 16;
 const EXPECTED_REPLY_SIZE: usize = 320;
-
-/// Whose commands they are.
-pub struct Setting {
-    client: Rc<Client>,
-    book: Rc<Rulebook>,
-    tenant: Rc<Tenant>,
-    pool: Rc<Pool>,
-    recency: Recency,
-}
-
-impl Setting {
-    fn is_sharded(&self) -> bool {
-        self.pool.router.is_sharded()
-    }
-}
 
 enum Sent {
     Reading(Reading),
@@ -53,7 +39,7 @@ enum Sent {
 }
 
 pub struct Batch {
-    setting: Setting,
+    requester: Requester,
     route: Route,
     operations: Vec<Operation>,
     size: usize,
@@ -78,10 +64,9 @@ pub struct Finished {
 impl Batch {
     /// `has_more` says that other requests have arrived behind the first.
     pub fn new(client: Rc<Client>, book: Rc<Rulebook>, route: Route, has_more: bool) -> Self {
-        let setting =
-            Setting { tenant: client.tenant(), pool: client.pool(), client, book, recency: Recency::AmongWrites };
+        let requester = Requester { tenant: client.tenant(), pool: client.pool(), client, book, ahead: Ahead::Writes };
         let operations = Vec::with_capacity(if has_more { EXPECTED_COMMANDS } else { 1 });
-        Self { setting, route, operations, size: 0, has_effects: false, sent: None }
+        Self { requester, route, operations, size: 0, has_effects: false, sent: None }
     }
 
     pub fn route(&self) -> Route {
@@ -110,22 +95,26 @@ impl Batch {
         self.operations.iter().any(|operation| operation.slot == slot)
     }
 
-    pub fn add(&mut self, operation: Operation) {
+    /// `size` is its request's.
+    pub fn add(&mut self, operation: Operation, size: usize) {
         let operation = self.operations.push_mut(operation);
-        operation.prepare(&self.setting);
-        self.size += operation.request().raw().len();
-        self.has_effects |= !operation.is_read();
+        self.size += size;
+        if !operation.is_read() {
+            self.has_effects = true;
+            operation.prepare_call(&self.requester);
+        }
     }
 
     /// Its requests, if they are all Redis's own reads.
     pub fn forwardable(&self) -> Option<impl Iterator<Item = &Request>> {
-        self.operations.iter().all(Operation::is_lookup).then(|| self.operations.iter().map(Operation::request))
+        let lookups = self.operations.iter().map(Operation::lookup);
+        lookups.clone().all(|lookup| lookup.is_some()).then(|| lookups.flatten())
     }
 
     /// Takes in a later batch of reads, or gives it back. Neither may have been sent.
     pub fn absorb(&mut self, mut later: Box<Self>) -> Result<(), Box<Self>> {
         let slot = later.operations.first().and_then(|first| first.slot);
-        if !self.has_room_for(later.size, slot) || !Rc::ptr_eq(&self.setting.book, &later.setting.book) {
+        if !self.has_room_for(later.size, slot) || !Rc::ptr_eq(&self.requester.book, &later.requester.book) {
             return Err(later);
         }
         self.size += later.size;
@@ -140,26 +129,30 @@ impl Batch {
     }
 
     /// Sends what can be sent without waiting.
-    pub fn send(&mut self, recency: Recency) -> Step {
-        let setting = &mut self.setting;
-        let backoff = &setting.client.near_backoff;
+    pub fn send(&mut self, ahead: Ahead) -> Step {
+        let requester = &mut self.requester;
+        let backoff = &requester.client.near_backoff;
         if self.has_effects {
             if self.operations.iter().any(Operation::is_cacheable) {
                 backoff.note_mixed_batch();
             }
-            if let Readiness::Ready(link) = setting.pool.readiness(0)
-                && !setting.is_sharded()
+            if let Readiness::Ready(link) = requester.pool.readiness(0)
+                && !requester.is_sharded()
+                && !requester.is_in_trouble()
             {
-                let attempt =
-                    Attempt::send(setting, &link, &mut pending(&mut self.operations), Care::of_first_attempt(recency));
+                let attempt = Attempt::send(
+                    requester,
+                    &link,
+                    &mut pending(&mut self.operations),
+                    Fallback::of_first_attempt(ahead),
+                );
                 self.sent = attempt.map(Box::new).map(Sent::Attempt);
             }
             return Step { route: self.route, nature: Nature::Tentative };
         }
-        let recency =
-            if self.operations.len() == 1 || backoff.allows_pipeline() { recency } else { Recency::AmongWrites };
-        setting.recency = recency;
-        let reading = Reading::start(&setting.tenant, &setting.pool, recency, &mut reads_of(&mut self.operations));
+        let ahead = if self.operations.len() == 1 || backoff.allows_pipeline() { ahead } else { Ahead::Writes };
+        requester.ahead = ahead;
+        let reading = Reading::start(&requester.tenant, &requester.pool, ahead, &mut reads_of(&mut self.operations));
         let nature = if reading.as_ref().is_some_and(Reading::is_from_copies) { Nature::Copies } else { Nature::Reads };
         self.sent = reading.map(Sent::Reading);
         Step { route: self.route, nature }
@@ -167,49 +160,47 @@ impl Batch {
 
     /// What is not needed for a hit is boxed, since this future is made and moved for every batch.
     pub async fn finish(mut self: Box<Self>) -> Finished {
-        let setting = &self.setting;
-        let mut care = Care::default();
+        let requester = &self.requester;
+        let mut fallback = Fallback::default();
         let mut timing = Timing::AsSent;
         match self.sent.take() {
             Some(Sent::Reading(reading)) => {
-                reading.finish(&setting.tenant, &setting.pool, &mut reads_of(&mut self.operations)).await;
+                reading.finish(&requester.tenant, &requester.pool, &mut reads_of(&mut self.operations)).await;
             }
             Some(Sent::Attempt(attempt)) => {
-                timing = Box::pin(attempt.finish(setting, &mut pending(&mut self.operations), &mut care)).await;
+                timing = Box::pin(attempt.finish(requester, &mut pending(&mut self.operations), &mut fallback)).await;
             }
             None => {}
         }
         if !self.operations.iter().all(Operation::is_done) {
             timing = Timing::Late;
-            Box::pin(sequence::run(setting, pending(&mut self.operations), care)).await;
+            Box::pin(rounds::run(requester, pending(&mut self.operations), fallback)).await;
         }
-        let failed = self.operations.iter_mut().filter_map(|it| it.pass_on_outage(setting).then_some(it));
-        settle(&mut failed.collect::<Vec<_>>()).await;
         Finished { pieces: self.take_pieces(), timing }
     }
 
     fn take_pieces(&mut self) -> SmallVec<[Piece; 1]> {
-        let Self { setting, operations, .. } = self;
+        let Self { requester, operations, .. } = self;
         let count = operations.len();
         let first_held = operations.iter().position(|operation| operation.change == Change::Covered);
         let near_hits = operations.iter().filter(|operation| operation.is_near_hit()).count();
-        if setting.tenant.near().is_some() {
+        if requester.tenant.near().is_some() {
             let cacheable = operations.iter().filter(|operation| operation.is_cacheable()).count();
-            setting.pool.router.recorder.add(Counter::NearHits, near_hits as u64);
-            setting.pool.router.recorder.add(Counter::NearMisses, (cacheable - near_hits) as u64);
-            if !matches!(setting.recency, Recency::AmongWrites) {
-                setting.client.near_backoff.note_hits(near_hits);
+            requester.pool.router.recorder.add(Counter::NearHits, near_hits as u64);
+            requester.pool.router.recorder.add(Counter::NearMisses, (cacheable - near_hits) as u64);
+            if !matches!(requester.ahead, Ahead::Writes) {
+                requester.client.near_backoff.note_hits(near_hits);
             }
         }
 
         let mut pieces = SmallVec::new();
         let expected_size = count.min(4 * EXPECTED_COMMANDS) * EXPECTED_REPLY_SIZE;
-        let mut out = Outbox::reusing(&setting.client.context.spare_output, expected_size);
+        let mut out = Outbox::reusing(&requester.client.context.spare_output, expected_size);
         for (position, operation) in operations.iter_mut().enumerate() {
             if Some(position) == first_held {
                 pieces.extend([Piece::Replies(std::mem::take(&mut out)), Piece::Hold(count - position)]);
             }
-            if let Some(waiting) = operation.reply(setting, &mut out) {
+            if let Some(waiting) = operation.reply(requester, &mut out) {
                 pieces.extend([Piece::Replies(std::mem::take(&mut out)), Piece::Waiting(waiting)]);
             }
         }

@@ -2,47 +2,33 @@
 
 use std::future::poll_fn;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::task::Poll;
 
-use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::Setting;
+use super::requester::Requester;
 use crate::backend::{Call, Task};
-use crate::command::{Command, Handling, Tally};
+use crate::command::{Command, Execution, Replies, Tally};
+use crate::leasing::Waiter;
 use crate::metrics::Counter;
-use crate::patterns::upkeep::Placement;
-use crate::patterns::{Answer, Deferred, Delivery, Follower, WaitOptions};
+use crate::patterns::mtget::MtGet;
 use crate::read::{Query, Read, Stage};
 use crate::resp::{Encode, Frame, Outbox, Request};
 use crate::session::cluster::Scatter;
 use crate::session::coherence::Change;
 use crate::session::job::Running;
 use crate::session::order::{Form, Sharing, Timing};
+use crate::upkeep::Placement;
 
-enum Work {
+pub enum Work {
     /// Redis's own reads have no tally.
     Read(Read, Option<Tally>),
-    /// One of larder's commands that only its pattern can run.
-    Own(Request),
-    /// One of Redis's commands that may change something, with its reply once that has come.
-    Write(Request, Option<Frame>),
-}
-
-/// A command that has been handed to its pattern, or on a Cluster to the forwarding path.
-struct Begun {
-    running: Running,
-    /// Present until its first call has been answered.
-    deferred: Option<Rc<Deferred>>,
-}
-
-/// The part that a `MEMOGET` has in `NewLoads`.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum LoadRole {
-    Undecided,
-    First,
-    Later,
+    /// One of larder's commands, until its first call has been answered.
+    Own(Execution),
+    /// One of Redis's commands that may change something.
+    Write(Request),
+    Running(Running),
+    Replied(Frame),
 }
 
 pub struct Operation {
@@ -52,43 +38,26 @@ pub struct Operation {
     pub change: Change,
     work: Work,
     call: Option<Rc<Call>>,
-    begun: Option<Box<Begun>>,
-    load_role: LoadRole,
+    /// Whether the near cache could have answered it.
+    is_cacheable: bool,
 }
 
 impl Operation {
-    /// `query` is given for a command that reads, and `tally` too if the near cache could answer it.
-    pub fn new(
-        command: Command,
-        request: Request,
-        query: Option<(Query, Option<Tally>)>,
-        slot: Option<u16>,
-        change: Change,
-    ) -> Self {
-        let work = match (query, command.handling) {
-            (Some((query, tally)), _) => Work::Read(Read::new(request, query, slot), tally),
-            (None, Handling::Own(_) | Handling::Custom(_)) => Work::Own(request),
-            (None, _) => Work::Write(request, None),
-        };
-        Self { command, slot, change, work, call: None, begun: None, load_role: LoadRole::Undecided }
-    }
-
-    pub fn request(&self) -> &Request {
-        match &self.work {
-            Work::Read(Read { request, .. }, _) | Work::Own(request) | Work::Write(request, _) => request,
-        }
+    pub fn new(command: Command, work: Work, slot: Option<u16>, change: Change) -> Self {
+        Self { command, slot, change, is_cacheable: matches!(work, Work::Read(_, Some(_))), work, call: None }
     }
 
     pub fn is_read(&self) -> bool {
         matches!(self.work, Work::Read(..))
     }
 
-    pub fn is_lookup(&self) -> bool {
-        matches!(&self.work, Work::Read(read, _) if read.query.is_forwardable())
+    /// Its request, if it is one of Redis's own reads.
+    pub fn lookup(&self) -> Option<&Request> {
+        if let Work::Read(read, _) = &self.work { read.query.is_forwardable().then_some(&read.request) } else { None }
     }
 
     pub fn is_cacheable(&self) -> bool {
-        matches!(self.work, Work::Read(_, Some(_)))
+        self.is_cacheable
     }
 
     pub fn is_near_hit(&self) -> bool {
@@ -96,27 +65,18 @@ impl Operation {
     }
 
     pub fn is_done(&self) -> bool {
-        match (&self.begun, &self.work) {
-            (Some(begun), _) => begun.running.job.is_settled(),
-            (None, Work::Read(read, _)) => read.is_done(),
-            (None, Work::Own(_)) => false,
-            (None, Work::Write(_, reply)) => reply.is_some(),
+        match &self.work {
+            Work::Read(read, _) => read.is_done(),
+            Work::Own(_) | Work::Write(_) => false,
+            Work::Running(_) | Work::Replied(_) => true,
         }
     }
 
     pub(super) fn form(&self) -> Form {
-        let sharing_of = |call: &Call| if call.operation().is_some() { Sharing::Shared } else { Sharing::Own };
-        match (&self.begun, &self.work) {
-            (Some(_), _) | (_, Work::Own(_)) => {
-                self.call.as_deref().map_or(Form::Alone, |call| Form::Call(sharing_of(call)))
-            }
-            (None, Work::Write(..)) => Form::Write,
-            (None, Work::Read(read, _)) => {
-                let sharing = if matches!(read.query, Query::Buckets(_) | Query::MemoMany(_)) {
-                    Sharing::Own
-                } else {
-                    Sharing::Shared
-                };
+        let sharing_of = |is_shared| if is_shared { Sharing::Shared } else { Sharing::Own };
+        match &self.work {
+            Work::Read(read, _) => {
+                let sharing = sharing_of(matches!(read.query, Query::MtGet { .. } | Query::MemoGet(_)));
                 match (read.stage == Stage::Unread, read.query.is_forwardable()) {
                     (true, true) => Form::Lookup,
                     (true, false) => Form::Read(sharing),
@@ -124,170 +84,126 @@ impl Operation {
                     (false, false) => Form::Call(sharing),
                 }
             }
+            Work::Write(_) => Form::Write,
+            _ => self.call.as_ref().map_or(Form::Alone, |call| Form::Call(sharing_of(call.operation().is_some()))),
         }
     }
 
-    /// Has a pattern check its arguments and make its first call.
-    pub(super) fn prepare(&mut self, setting: &Setting) {
-        if let Work::Own(_) = self.work {
-            self.begin(setting);
+    /// Makes its call ready, if it has one. False if that has shown that it must run alone.
+    pub(super) fn prepare_call(&mut self, requester: &Requester) -> bool {
+        if self.call.is_some() || self.lookup().is_some() {
+            return true;
         }
-    }
-
-    /// Makes ready the call of a read that goes as one. False if the command has changed its form by that.
-    pub(super) fn prepare_call(&mut self, setting: &Setting) -> bool {
-        if let Work::Read(read, _) = &self.work
-            && !read.query.is_forwardable()
-            && self.call.is_none()
-            && self.begun.is_none()
-        {
-            self.call = setting.book.first_call(read);
-            if self.call.is_none() {
-                self.begin(setting);
-                return false;
+        self.call = match &mut self.work {
+            Work::Read(read, _) if let Some(call) = requester.book.only_call(read) => Some(call.into()),
+            Work::Read(..) => {
+                self.give_up_reading(requester);
+                return self.prepare_call(requester);
             }
+            Work::Own(execution) => execution.call(&requester.tenant).map(Rc::new),
+            _ => return true,
+        };
+        self.call.is_some()
+    }
+
+    fn give_up_reading(&mut self, requester: &Requester) {
+        if let Work::Read(read, Some(tally)) = &self.work
+            && !read.query.is_forwardable()
+        {
+            self.work = Work::Own(Execution::of_read(&requester.book, &requester.tenant, tally.pattern, read));
         }
-        true
     }
 
     /// Makes ready what it would add to a shared call. False if it cannot be part of one.
-    pub(super) fn prepare_task(&mut self, setting: &Setting) -> bool {
-        self.wanted_key().is_some() || self.form().is_shared() && self.prepare_call(setting) && self.task().is_some()
+    pub(super) fn prepare_task(&mut self, requester: &Requester) -> bool {
+        self.task().is_some() || self.form().is_shared() && self.prepare_call(requester) && self.task().is_some()
     }
 
     pub(super) fn task(&self) -> Option<Task<'_>> {
-        let of_call = || self.call.as_ref().and_then(|call| Some(Task::Call(call.operation()?, call)));
-        self.wanted_key().map(Task::Read).or_else(of_call)
-    }
-
-    /// The key of an `MTGET` that needs no mtime, and so no call of its own.
-    fn wanted_key(&self) -> Option<&[u8]> {
-        let Work::Read(Read { query: Query::Modified { since, .. }, request, .. }, _) = &self.work else { return None };
-        (!since.needs_mtime() && self.begun.is_none()).then(|| request.args().at(1))
-    }
-
-    /// For a `MEMOGET` that has found no value: the load that another client has just begun, if it may wait for that.
-    pub(super) fn follow_new_load(&mut self, setting: &Setting) -> Option<Follower> {
-        let Work::Read(Read { query: Query::Memo, stage: Stage::NeedsScript, request, .. }, _) = &self.work else {
-            return None;
-        };
-        if self.load_role != LoadRole::Undecided || self.begun.is_some() {
-            return None;
+        match &self.work {
+            Work::Read(read, _) if let Some(key) = read.bare_key() => Some(Task::Read(key)),
+            _ => self.call.as_ref().filter(|call| call.operation().is_some()).map(Task::Call),
         }
-        let Setting { client, tenant, .. } = setting;
-        let follower =
-            tenant.services.new_loads.follow(tenant.identity().database, request.args().at(1), Instant::now());
-        self.load_role = if follower.is_some() { LoadRole::Later } else { LoadRole::First };
-        let wait = WaitOptions::read(request.args().skip(2)).ok()?.wait(None);
-        // The load may be this connection's own, whose store would be stuck behind the wait.
-        follower.filter(|_| wait >= Follower::LONGEST_WAIT && !client.must_not_wait.get() && !client.leases.any())
     }
 
     /// None for one of Redis's own commands.
-    pub(super) fn call(&self) -> Option<&Call> {
-        self.call.as_deref()
+    pub(super) fn call(&self) -> Option<&Rc<Call>> {
+        self.call.as_ref()
+    }
+
+    /// Whether it is a `MEMOGET` whose key this proxy has only just begun to load.
+    pub(super) fn follows_quick_load(&self, requester: &Requester) -> bool {
+        let Work::Read(read @ Read { query: Query::MemoGet(_), .. }, _) = &self.work else { return false };
+        Waiter::end_of_quick_load(&requester.tenant, Some(&requester.client.leases), read.request.args().at(1))
+            .is_some()
     }
 
     /// Writes one of Redis's own commands.
-    pub(super) fn write_forwarded(&self, setting: &Setting, out: &mut Outbox) -> Placement {
-        let request = self.request();
-        let Some(upkeep) = self.command.upkeep(request.args(), || setting.tenant.clone()) else {
+    pub(super) fn write_forwarded(&self, requester: &Requester, out: &mut Outbox) -> Placement {
+        let (Work::Write(request) | Work::Read(Read { request, .. }, _)) = &self.work else { return Placement::ALONE };
+        let Some(upkeep) = self.command.upkeep(request.args(), || requester.tenant.clone()) else {
             out.shared(request.raw());
             return Placement::ALONE;
         };
         upkeep.write_around(out, |out| out.shared(request.raw()))
     }
 
-    /// Gives it the reply to its call or request.
-    pub(super) fn deliver(&mut self, setting: &Setting, reply: Frame) {
+    /// Gives it the reply to its call or request. It may have more to do, which `settle` lets it.
+    pub(super) fn deliver(&mut self, requester: &Requester, reply: Frame) {
         self.call = None;
-        if self.load_role == LoadRole::First && !matches!(Answer::new(reply.clone()).status(), b"miss" | b"needs") {
-            setting.tenant.end_new_load(self.request().args().at(1), reply.kind() == b'$');
-        }
         match &mut self.work {
-            _ if self.begun.is_some() => {}
-            Work::Write(_, place) => return *place = Some(reply),
-            Work::Read(read, _) if read.query.is_forwardable() => return read.stage = Stage::Answered(reply),
-            Work::Read(read, _) => {
-                if read.complete_with(&reply, &setting.tenant.guesses) {
-                    return;
-                }
-                // The pattern makes the same call, and takes this reply for it.
-                self.begin(setting);
-            }
-            Work::Own(_) => {}
-        }
-        self.call = None;
-        if let Some(deferred) = self.begun.as_mut().and_then(|begun| begun.deferred.take()) {
-            deferred.reply.deliver(reply.0, true);
+            Work::Read(read, _) if read.query.is_forwardable() => read.stage = Stage::Answered(reply),
+            Work::Read(read, _) => read.complete_with(MtGet::meaning(reply).map(|it| it.filter(|value| !value.stale))),
+            Work::Own(_) => self.go_on(requester, [reply].into()),
+            _ => self.work = Work::Replied(reply),
         }
     }
 
-    /// Hands one of larder's reads that could not reach the back end to its pattern, whose rule may load it anyway.
-    pub(super) fn pass_on_outage(&mut self, setting: &Setting) -> bool {
-        let Work::Read(Read { stage: Stage::Answered(error), query, .. }, _) = &self.work else { return false };
-        let is_passed_on = !query.is_forwardable() && self.begun.is_none();
-        if is_passed_on {
-            self.deliver(setting, error.clone());
-        }
-        is_passed_on
+    /// Lets it do its own sending, once it is settled.
+    pub(super) fn start_alone(&mut self, requester: &Requester) {
+        self.give_up_reading(requester);
+        let (Work::Write(request) | Work::Read(Read { request, .. }, _)) = &self.work else {
+            return self.go_on(requester, Replies::new());
+        };
+        let mut scatter = Box::<Scatter>::default();
+        scatter.add(&requester.client, &self.command, request);
+        self.work = Work::Running(Running::new(scatter.run(requester.client.clone())));
     }
 
-    /// Lets it do its own sending, and waits until it has settled.
-    pub(super) async fn run_alone(&mut self, setting: &Setting) {
-        if self.begun.is_none() {
-            let mut scatter = Box::<Scatter>::default();
-            scatter.add(&setting.client, &self.command, self.request());
-            self.begun =
-                Some(Box::new(Begun { running: Running::new(scatter.run(setting.client.clone())), deferred: None }));
+    fn go_on(&mut self, requester: &Requester, replies: Replies) {
+        if let Work::Own(execution) = std::mem::replace(&mut self.work, Work::Replied(Frame::default())) {
+            self.work = Work::Running(Running::own(&requester.client, execution, replies));
         }
-        settle(&mut [self]).await;
-    }
-
-    fn begin(&mut self, setting: &Setting) {
-        let deferred = Rc::<Deferred>::default();
-        let delivery = Delivery::Batched(deferred.clone());
-        let mut running =
-            Running::own(&setting.client, &setting.book, self.command.handling, self.request().clone(), delivery);
-        running.advance(&mut Context::from_waker(Waker::noop()));
-        self.call = deferred.call.take();
-        if self.call.is_none() {
-            // It began with something other than a call, so its calls go as it makes them.
-            deferred.reply.deliver(Bytes::new(), true);
-        }
-        let deferred = self.call.is_some().then_some(deferred);
-        self.begun = Some(Box::new(Begun { running, deferred }));
     }
 
     /// Writes its reply, or gives the job that will have it.
-    pub(super) fn reply(&mut self, setting: &Setting, out: &mut Outbox) -> Option<Running> {
-        match (self.begun.take(), &mut self.work) {
-            (Some(begun), _) => match begun.running.job.reply.take() {
-                Some(reply) => out.append(reply),
-                None => return Some(begun.running),
-            },
-            (None, Work::Read(read, tally)) => {
-                let recorder = &setting.pool.router.recorder;
-                let (outcome, spared) = read.reply(setting.client.protocol(), out);
-                if let Some(tally) = *tally {
-                    setting.book.count(read, tally, outcome, recorder);
-                    recorder.add(Counter::BytesSaved, spared as u64);
-                }
+    pub(super) fn reply(&mut self, requester: &Requester, out: &mut Outbox) -> Option<Running> {
+        if let Work::Read(read, tally) = &self.work {
+            let (outcome, spared) = read.reply(requester.client.protocol(), out);
+            if let Some(tally) = *tally {
+                requester.book.count(read, tally, outcome, requester.tenant.recorder());
+                requester.tenant.recorder().add(Counter::BytesSaved, spared as u64);
             }
-            (None, Work::Write(_, reply)) => out.shared(&reply.take().unwrap_or_default().0),
-            (None, Work::Own(_)) => {}
+            return None;
+        }
+        match std::mem::replace(&mut self.work, Work::Replied(Frame::default())) {
+            Work::Running(running) if running.job.is_finished() => out.append(running.job.take_reply()),
+            Work::Running(running) => return Some(running),
+            Work::Replied(reply) => out.shared(&reply.0),
+            _ => {}
         }
         None
     }
 }
 
-/// Lets the commands that have had their replies go on, until each has finished or begun to wait.
+/// Lets the commands that are running go on, until each has finished or begun to wait.
 pub async fn settle(operations: &mut [&mut Operation]) -> Timing {
     let mut timing = Timing::AsSent;
     poll_fn(|cx| {
-        let begun = operations.iter_mut().filter_map(|operation| operation.begun.as_deref_mut());
-        let going = begun.filter(|begun| begun.deferred.is_none() && !begun.running.job.is_settled());
-        if going.map(|begun| begun.running.advance(cx)).filter(|is_settled| !is_settled).count() == 0 {
+        let works = operations.iter_mut().map(|operation| &mut operation.work);
+        let running = works.filter_map(|work| if let Work::Running(running) = work { Some(running) } else { None });
+        let going = running.filter(|running| !running.job.is_settled());
+        if going.map(|running| running.advance(cx)).filter(|is_settled| !is_settled).count() == 0 {
             return Poll::Ready(());
         }
         timing = Timing::Late;
@@ -295,6 +211,24 @@ pub async fn settle(operations: &mut [&mut Operation]) -> Timing {
     })
     .await;
     timing
+}
+
+/// Gives commands their replies, of which there may be fewer, and settles them.
+pub async fn deliver_all(
+    requester: &Requester,
+    operations: &mut [&mut Operation],
+    replies: impl IntoIterator<Item = Frame>,
+) -> Timing {
+    let mut timing = Timing::AsSent;
+    for (at, reply) in (0..operations.len()).zip(replies) {
+        let is_error = reply.is_error();
+        operations[at].deliver(requester, reply);
+        // It may go on in the proxy's own store, where those behind it must not pass it.
+        if is_error {
+            timing = timing.max(settle(&mut operations[at..=at]).await);
+        }
+    }
+    timing.max(settle(operations).await)
 }
 
 pub fn pending<'a>(operations: impl IntoIterator<Item = &'a mut Operation>) -> Vec<&'a mut Operation> {

@@ -4,47 +4,35 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::Setting;
+use smallvec::SmallVec;
+
 use super::operation::Operation;
+use super::requester::Requester;
 use crate::backend::{Call, Expect, Invocation, Link, Naming, PendingReply, Script, is_unavailable};
-use crate::patterns::upkeep::Placement;
 use crate::resp::{Encode, Frame};
 use crate::session::order::Wrapping;
+use crate::tenant::{Tenant, replies_of};
+use crate::upkeep::Placement;
 
 /// Why some commands did not run, and must be sent again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Setback {
+pub enum Rejection {
     LostScript,
     /// Redis refused a call of several operations as a whole, maybe for one of their keys.
-    RefusedCall,
+    OfCall,
     /// Redis refused a transaction as a whole, for one of its commands.
-    RefusedTransaction,
+    OfTransaction,
 }
 
-impl Setback {
+impl Rejection {
     /// Looks at the reply to a call.
-    pub fn check(reply: &Frame, has_several: bool) -> Result<(), Self> {
+    pub fn of(reply: &Frame, has_several: bool) -> Option<Self> {
+        let may_be_of_one = || ["NOPERM", "TRYAGAIN", "CROSSSLOT"].iter().any(|code| reply.is_error_with(code));
         if reply.is_error_with("NOSCRIPT") {
-            Err(Self::LostScript)
-        } else if has_several && ["NOPERM", "TRYAGAIN", "CROSSSLOT"].iter().any(|code| reply.is_error_with(code)) {
-            Err(Self::RefusedCall)
+            Some(Self::LostScript)
         } else {
-            Ok(())
+            (has_several && may_be_of_one()).then_some(Self::OfCall)
         }
-    }
-}
-
-pub fn calls_of<'a>(operations: &'a [&mut Operation]) -> Vec<&'a Call> {
-    operations.iter().filter_map(|operation| operation.call()).collect()
-}
-
-/// Gives the commands of one request their replies.
-pub fn hand_out(setting: &Setting, commands: &mut [&mut Operation], reply: &Frame) {
-    if commands.len() == 1 || reply.is_error() {
-        commands.iter_mut().for_each(|operation| operation.deliver(setting, reply.clone()));
-    } else {
-        // On a Cluster the script may stop early, and those that are left stay pending.
-        commands.iter_mut().zip(reply.children()).for_each(|(operation, own)| operation.deliver(setting, own));
     }
 }
 
@@ -57,8 +45,8 @@ struct Asked {
 }
 
 impl Asked {
-    fn setback(&self, reply: &Frame) -> Option<Setback> {
-        Setback::check(reply, self.commands.len() > 1).err().filter(|_| self.is_call)
+    fn rejection(&self, reply: &Frame) -> Option<Rejection> {
+        Rejection::of(reply, self.commands.len() > 1).filter(|_| self.is_call)
     }
 }
 
@@ -71,7 +59,7 @@ pub struct Requests {
 impl Requests {
     /// `requests` has the positions of each one's commands.
     pub fn send(
-        setting: &Setting,
+        requester: &Requester,
         link: &Link,
         operations: &[&mut Operation],
         requests: Vec<Range<usize>>,
@@ -87,21 +75,27 @@ impl Requests {
             out.raw(if is_wrapped { b"*1\r\n$5\r\nMULTI\r\n" } else { b"" });
             for commands in requests {
                 let first = &operations[commands.start];
-                let calls = calls_of(&operations[commands.clone()]);
+                let calls: Vec<&Call> =
+                    operations[commands.clone()].iter().filter_map(|it| Some(&**it.call()?)).collect();
                 let mut placement = Placement::ALONE;
                 if let Some(call) = first.call() {
                     let script = call.operation().and(shared).unwrap_or_else(|| call.script());
-                    let mut naming = link.naming_of(script);
+                    let mut naming = None;
                     if wrapping == Wrapping::TransactionWithText && !with_text.iter().any(|it| Arc::ptr_eq(it, script))
                     {
                         with_text.push(script);
-                        naming = Naming::Text;
+                        naming = Some(Naming::Text);
                     }
-                    Invocation { script, calls: &calls }.encode(link, false, naming, out);
+                    link.encode(&Invocation { script, calls: &calls }, naming, out);
                 } else {
-                    placement = first.write_forwarded(setting, out);
+                    placement = first.write_forwarded(requester, out);
                 }
-                asked.push(Asked { commands, is_call: !calls.is_empty(), is_repeatable: first.is_lookup(), placement });
+                asked.push(Asked {
+                    commands,
+                    is_call: !calls.is_empty(),
+                    is_repeatable: first.lookup().is_some(),
+                    placement,
+                });
             }
             out.raw(if is_wrapped { b"*1\r\n$4\r\nEXEC\r\n" } else { b"" });
         });
@@ -109,24 +103,32 @@ impl Requests {
         Self { asked, wrapping, replies: link.expect(Expect::Replies(count)) }
     }
 
-    /// Waits for the replies, and gives them to the commands, up to the first request that did not run.
-    pub async fn hand_out(&self, setting: &Setting, operations: &mut [&mut Operation]) -> Result<(), Setback> {
-        let replies = self.unwrap(setting, self.replies.frames().await).ok_or(Setback::RefusedTransaction)?;
-        let is_unrun =
-            |(asked, reply): (&Asked, &Frame)| asked.is_repeatable || asked.setback(reply) == Some(Setback::LostScript);
+    pub fn pending_reply(&self) -> &Rc<PendingReply> {
+        &self.replies
+    }
+
+    /// Once that is done: each command's reply, up to the first request that did not run.
+    pub fn replies(&self, tenant: &Tenant) -> (SmallVec<[Frame; 4]>, Option<Rejection>) {
+        let mut each = SmallVec::new();
+        let Some(replies) = self.unwrap(tenant, self.replies.take_frames().collect()) else {
+            return (each, Some(Rejection::OfTransaction));
+        };
+        let is_unrun = |(asked, reply): (&Asked, &Frame)| {
+            asked.is_repeatable || asked.rejection(reply) == Some(Rejection::LostScript)
+        };
         for (position, (asked, reply)) in self.asked.iter().zip(&replies).enumerate() {
             // Only a transaction that Redis refused to begin can have run anything behind a lost script.
             let mut later = self.asked.iter().zip(&replies).skip(position + 1);
-            match asked.setback(reply) {
-                Some(setback) if later.all(is_unrun) => return Err(setback),
-                _ => hand_out(setting, &mut operations[asked.commands.clone()], reply),
+            match asked.rejection(reply) {
+                Some(rejection) if later.all(is_unrun) => return (each, Some(rejection)),
+                _ => each.extend(replies_of(reply, asked.commands.len())),
             }
         }
-        Ok(())
+        (each, None)
     }
 
     /// One reply for each request. None if they were in a transaction that did not run.
-    fn unwrap(&self, setting: &Setting, mut replies: Vec<Frame>) -> Option<Vec<Frame>> {
+    fn unwrap(&self, tenant: &Tenant, mut replies: Vec<Frame>) -> Option<Vec<Frame>> {
         if self.wrapping != Wrapping::None {
             let exec = replies.pop()?;
             let multi = replies.remove(0);
@@ -134,9 +136,9 @@ impl Requests {
                 replies.fill(exec);
             } else if multi.is_error() {
                 // The requests have run by themselves.
-                setting.tenant.lacks_transactions.set(true);
+                tenant.lacks_transactions.set(true);
             } else if exec.is_error() {
-                setting.tenant.lacks_transactions.set(exec.string().contains("NOPERM"));
+                tenant.lacks_transactions.set(exec.string().contains("NOPERM"));
                 return None;
             } else {
                 replies = exec.children().collect();

@@ -27,11 +27,12 @@ use super::commands::Deletions;
 use super::context::SessionContext;
 use super::registry::Record;
 use crate::backend::{Identity, Link, Pool, Readiness, Router, Shape};
-use crate::command::{Executor, Rulebook};
+use crate::command::Executor;
+use crate::leasing::guards::GuardState;
+use crate::leasing::{Caller, HeldLeases, WaitState};
 use crate::metrics::Gauge;
-use crate::patterns::guards::GuardState;
-use crate::patterns::{Caller, Delivery, HeldLeases, Tenant, WaitState};
 use crate::resp::{Frame, Protocol};
+use crate::tenant::Tenant;
 
 /// Long enough for the rest of a pipeline to arrive.
 const PIPELINE_ARRIVAL: Duration = Duration::from_millis(50);
@@ -153,15 +154,10 @@ impl Client {
         Ok(())
     }
 
-    pub fn executor(&self, rulebook: Rc<Rulebook>, delivery: Delivery, wait_state: Rc<WaitState>) -> Executor {
-        let tenant = self.tenant();
-        let protocol = self.protocol();
-        let leases = Some(self.leases.clone());
-        Executor {
-            caller: Caller { tenant, protocol, delivery, wait_state, leases },
-            rulebook,
-            loader: self.context.loader.clone(),
-        }
+    pub fn executor(&self, wait_state: Rc<WaitState>) -> Executor {
+        let (tenant, protocol, leases) = (self.tenant(), self.protocol(), Some(self.leases.clone()));
+        let caller = Caller { tenant, protocol, is_in_transaction: false, wait_state, leases };
+        Executor { caller, loader: self.context.loader.clone() }
     }
 
     /// Whether larder itself demands a password of this client.

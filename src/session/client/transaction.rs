@@ -8,9 +8,10 @@ use futures_util::future::LocalBoxFuture;
 
 use super::dedicated::DedicatedConnection;
 use super::known_scripts::KnownScripts;
-use crate::backend::{Link, Naming};
-use crate::patterns::{Deferred, Tenant};
+use crate::backend::{Call, Link, Naming};
+use crate::command::Execution;
 use crate::resp::Outbox;
+use crate::tenant::Tenant;
 
 pub enum Step {
     /// Commands whose replies the client gets as they are.
@@ -20,10 +21,14 @@ pub enum Step {
     },
     /// larder's own addition, whose reply is dropped.
     Hidden(Bytes),
-    /// The script at which one of larder's commands is suspended. A later `Afterwards` gives the command's reply.
+    /// A call of one of larder's commands, which a later `Own` takes the reply to.
     Script {
-        deferred: Rc<Deferred>,
+        call: Rc<Call>,
         naming: Naming,
+    },
+    Own {
+        execution: Box<Execution>,
+        tenant: Rc<Tenant>,
     },
     Select {
         tenant: Rc<Tenant>,

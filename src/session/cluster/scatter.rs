@@ -18,9 +18,9 @@ use super::{LARGEST_SHARED_REQUEST, ask_dedicated, refusal};
 use crate::backend::layout::slot_of;
 use crate::backend::{ClientScript, Expect, Link, Node, PendingReply, Pool, Topology};
 use crate::command::{Command, Keys};
-use crate::patterns::upkeep::{ClusterRequest, Upkeep, is_failed_voiding};
 use crate::resp::{Args, Encode, Frame, Outbox, Request};
 use crate::session::client::Client;
+use crate::upkeep::{ClusterRequest, Upkeep, is_failed_voiding};
 
 /// A request for one slot, or for any node.
 struct Part {

@@ -4,8 +4,8 @@ use bytes::Bytes;
 use indexmap::IndexMap;
 
 use crate::backend::layout::slot_of;
-use crate::patterns::memo_many;
-use crate::resp::{Args, Encode, Frame, Request, command, wrong_arity};
+use crate::patterns::memoget;
+use crate::resp::{Args, Encode, Frame, command, wrong_arity};
 
 /// How the replies to a request's parts make its own.
 pub enum Merge {
@@ -56,20 +56,7 @@ pub fn by_slot(name: &str, args: Args<'_>) -> (Vec<(u16, Bytes)>, Merge) {
 
 /// The keys of a `MEMOMGET`, or none if it is malformed.
 pub fn memomget_keys(args: Args<'_>) -> impl Iterator<Item = &[u8]> {
-    memo_many::parse(args).map_or(0..0, |(positions, _)| positions).map(move |position| args.at(position))
-}
-
-/// A `MEMOMGET` for each slot, unless there is only one. This is the same as the whole only where nothing waits.
-pub fn memomget_by_slot(args: Args<'_>) -> Option<(Vec<Request>, Merge)> {
-    let groups = Some(positions_by_slot(memomget_keys(args))).filter(|groups| groups.len() > 1)?;
-    let keys = args.skip(memo_many::FIRST_KEY);
-    let options = keys.skip(groups.values().map(Vec::len).sum());
-    let part = |positions: &Vec<usize>| {
-        let count = positions.len().to_string();
-        let keys = positions.iter().map(|&position| keys.at(position));
-        Request::of(&[args.at(0), count.as_bytes()].into_iter().chain(keys).chain(options.iter()).collect::<Vec<_>>())
-    };
-    Some((groups.values().map(part).collect(), Merge::Values(groups.into_values().collect())))
+    memoget::parse_many(args).map_or(0..0, |(positions, _)| positions).map(move |position| args.at(position))
 }
 
 fn positions_by_slot<'a>(keys: impl Iterator<Item = &'a [u8]>) -> IndexMap<u16, Vec<usize>> {

@@ -4,13 +4,13 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use crate::command::{Command, Handling};
-use crate::patterns::Tenant;
-use crate::patterns::upkeep::Deletion;
 use crate::resp::{Args, Frame, Request};
 use crate::session::client::Client;
 use crate::session::order::Step;
 use crate::session::pipeline::{Pipeline, Started, Stop};
 use crate::session::{Reply, transaction};
+use crate::tenant::Tenant;
+use crate::upkeep::Deletion;
 
 #[derive(Default)]
 pub struct Deletions {
@@ -31,7 +31,7 @@ impl Pipeline {
     pub(in crate::session) fn prepare_deletion(&mut self, command: &Command, args: Args<'_>) -> Started {
         let Handling::Upkeep(effect) = command.handling else { return Ok(()) };
         let client = self.client.clone();
-        if !effect.is_deletion() || !effect.needs_upkeep(args, &client.context.services.recent_stores) {
+        if !effect.is_deletion() || !effect.needs_upkeep(args, &client.context.services.process.recent_stores) {
             return Ok(());
         }
         let queueing_as = client.transaction.borrow().as_ref().map(|transaction| transaction.tenant.clone());

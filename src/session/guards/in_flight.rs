@@ -2,7 +2,8 @@
 
 use std::collections::VecDeque;
 
-use crate::resp::{Request, RequestLimits, RequestScanner, count_replies_without_nulls};
+use crate::resp::{Args, Request, RequestLimits, RequestScanner, count_replies_without_nulls};
+use crate::session::client::Client;
 
 /// An idle connection keeps no more room than this for requests.
 const KEPT_WHEN_IDLE: usize = 4096;
@@ -31,11 +32,17 @@ pub struct GuardedReads {
     passed: usize,
     /// The place of the command that ended the input, and the arrival that brought it.
     last: Option<(usize, u64)>,
+    /// Whether one may read a key whose guard is off until it is filled, so that a hit is news too.
+    has_unfilled: bool,
 }
 
 impl GuardedReads {
     /// The read is the last of the unfinished commands.
-    pub fn add(&mut self, unfinished: usize, request: &[u8]) {
+    pub fn add(&mut self, client: &Client, unfinished: usize, args: Args<'_>, request: &[u8]) {
+        let marks = &client.context.services.process.marks;
+        let is_unfilled = |key| marks.was_left_unfilled(marks.id_of(client.tenant().identity().database, key));
+        self.has_unfilled &= !self.entries.is_empty();
+        self.has_unfilled |= marks.has_unfilled() && args.skip(1).iter().any(is_unfilled);
         self.entries.push_back(Entry { place: self.finished + unfinished - 1, request_len: request.len() });
         self.requests.extend(request);
     }
@@ -52,7 +59,7 @@ impl GuardedReads {
 
     /// Counts the replies in `pieces`, if none of them can be a miss.
     pub fn skip_hits<'a>(&mut self, pieces: impl IntoIterator<Item = &'a [u8]>) -> bool {
-        let count = count_replies_without_nulls(pieces);
+        let count = count_replies_without_nulls(pieces).filter(|_| !self.has_unfilled);
         self.passed += count.unwrap_or(0);
         count.is_some()
     }

@@ -21,11 +21,11 @@ use super::job::Running;
 use super::pipeline::{Gathering, Pipeline};
 use super::replies::Audience;
 use crate::backend::layout::slot_of;
-use crate::command::{Command, Handling, Keys, Rulebook};
-use crate::patterns::Caller;
-use crate::patterns::guards::{self, Miss, Write};
-use crate::patterns::upkeep::Effect;
+use crate::command::{Command, Handling, Rulebook};
+use crate::leasing::Caller;
+use crate::leasing::guards::{self, Miss, Write};
 use crate::resp::{Args, Frame, Outbox, Request};
+use crate::upkeep::Effect;
 
 impl Pipeline {
     /// Call once the command has been taken.
@@ -38,24 +38,17 @@ impl Pipeline {
             && incoming.args.skip(1).iter().any(|key| book.rules.guard_of(key).is_some())
         {
             let unfinished = self.in_flight.commands() + self.gathering.as_ref().map_or(0, Gathering::commands);
-            self.in_flight.guarded.add(unfinished, incoming.raw);
+            self.in_flight.guarded.add(&self.client, unfinished, incoming.args, incoming.raw);
         }
     }
 }
 
 fn note_writes(client: &Client, book: &Rulebook, command: &Command, args: Args<'_>) {
-    let note = |key| {
-        if book.rules.guard_of(key).is_some() {
+    if !matches!(command.handling, Handling::Upkeep(effect) if effect != Effect::Renames) {
+        let is_guarded = |key: &&[u8]| key.len() <= LARGEST_SHARED_REQUEST && book.rules.guard_of(key).is_some();
+        for key in command.written_keys(args).filter(is_guarded) {
             client.guards.note_write(client.tenant(), key, write_by(client, command, args));
         }
-    };
-    match (command.name, command.handling, command.keys) {
-        (_, Handling::Upkeep(effect), _) if effect != Effect::Renames => {}
-        (.., Keys::None) => {}
-        ("mset" | "msetnx", ..) => args.skip(1).iter().step_by(2).for_each(note),
-        (.., Keys::Only) | (_, Handling::Own(_), _) => note(args.at(1)),
-        // Any argument may be a key.
-        _ => args.skip(1).iter().filter(|word| word.len() <= LARGEST_SHARED_REQUEST).for_each(note),
     }
 }
 
@@ -73,6 +66,12 @@ impl GuardedRead {
     /// The job that gives the reply, unless the read missed nothing.
     pub fn hold(self, client: &Rc<Client>, reply: &Frame) -> Option<Running> {
         let misses = self.misses(client, reply);
+        let (marks, database) = (&client.context.services.process.marks, client.tenant().identity().database);
+        for (key, _) in
+            self.found(reply).filter(|(_, value)| marks.has_unfilled() && value.kind() == b'$' && !value.is_null())
+        {
+            marks.note_filled(marks.id_of(database, key));
+        }
         // A second read would be outside any state that the connection has on the back end.
         if misses.is_empty() || client.has_state() || client.pin.watch.borrow().is_some() {
             return None;
@@ -107,17 +106,14 @@ impl GuardedRead {
 
     fn misses(&self, client: &Client, reply: &Frame) -> Vec<Miss> {
         let book = client.context.rulebook();
-        let keys = self.request.args().skip(1).iter();
-        let miss = |key| Some(Miss { guard: book.rules.guard_of(key)?, key: Bytes::copy_from_slice(key) });
-        match reply.kind() {
-            b'*' => keys
-                .zip(reply.children())
-                .filter(|(_, value)| value.is_null())
-                .filter_map(|(key, _)| miss(key))
-                .collect(),
-            _ if reply.is_null() => keys.filter_map(miss).collect(),
-            _ => Vec::new(),
-        }
+        let miss = |(key, _)| Some(Miss { guard: book.rules.guard_of(key)?, key: Bytes::copy_from_slice(key) });
+        self.found(reply).filter(|(_, value)| value.is_null()).filter_map(miss).collect()
+    }
+
+    /// Each key, with what the reply says of it.
+    fn found(&self, reply: &Frame) -> impl Iterator<Item = (&[u8], Frame)> {
+        let values = if reply.kind() == b'*' { reply.children() } else { Frame::split(reply.0.clone()) };
+        self.request.args().skip(1).iter().zip(values)
     }
 }
 

@@ -16,7 +16,7 @@ mod tests;
 
 use std::collections::VecDeque;
 
-pub use plan::{Form, Means, Plan, Sharing, Wrapping};
+pub use plan::{Form, Plan, Sharing, Transport, Wrapping};
 
 /// Where a step's commands go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +59,7 @@ impl Step {
 }
 
 /// When a step took place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timing {
     AsSent,
     /// Some of it was sent after the steps behind it.

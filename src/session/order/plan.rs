@@ -43,7 +43,7 @@ impl Form {
 
 /// What the back end and the user's rights allow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Means {
+pub enum Transport {
     Transactions,
     Pipelining,
     /// One request at a time, since any may be redirected.
@@ -74,17 +74,17 @@ pub enum Plan {
 }
 
 impl Plan {
-    pub fn new(forms: &[Form], means: Means) -> Self {
+    pub fn new(forms: &[Form], transport: Transport) -> Self {
         let end = forms.iter().position(|&form| form == Form::Alone).unwrap_or(forms.len());
         let ordered = forms[..end].iter().rposition(|form| !form.is_repeatable()).map_or(0, |last| last + 1);
         let mut requests = requests_of(&forms[..ordered]);
         let is_call = |request: &Range<usize>| forms[request.start].sharing().is_some();
         let first_call = requests.iter().position(is_call);
-        if end == 0 || means == Means::Redirection && ordered > 0 && first_call != Some(0) {
+        if end == 0 || transport == Transport::Redirection && ordered > 0 && first_call != Some(0) {
             return Self::Alone;
         }
         let is_followed = first_call.is_some_and(|first| first + 1 < requests.len());
-        let Some(first_call) = first_call.filter(|_| is_followed || means == Means::Redirection) else {
+        let Some(first_call) = first_call.filter(|_| is_followed || transport == Transport::Redirection) else {
             return Self::Send { requests, wrapping: Wrapping::None, reads: ordered..end };
         };
 
@@ -93,7 +93,7 @@ impl Plan {
         // A write may wait one round trip for another. That costs less than sending the text each time.
         let is_lone_write = requests.iter().filter(|request| is_call(request)).count() == 1
             && guarded.iter().any(|form| matches!(form, Form::Call(_)));
-        if means != Means::Transactions || is_lone_write {
+        if transport != Transport::Transactions || is_lone_write {
             requests.truncate(first_call + 1);
             return Self::Send { requests, wrapping: Wrapping::None, reads: 0..0 };
         }

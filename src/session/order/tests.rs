@@ -49,7 +49,7 @@ struct InFlight {
 
 struct World {
     chance: fastrand::Rng,
-    means: Means,
+    transport: Transport,
     commands: Vec<Command>,
     order: Order<InFlight>,
     link: VecDeque<Unit>,
@@ -60,7 +60,7 @@ struct World {
 
 impl World {
     fn route(&self) -> Route {
-        if self.means == Means::Redirection { Route::Shards } else { Route::Link(1) }
+        if self.transport == Transport::Redirection { Route::Shards } else { Route::Link(1) }
     }
 
     fn step_for(&self, commands: &Range<usize>) -> Step {
@@ -68,7 +68,7 @@ impl World {
         let is_forwarded = forms().all(|form| matches!(form, Form::Write | Form::Lookup));
         let nature = match () {
             () if forms().all(Form::is_repeatable) => Nature::Reads,
-            () if is_forwarded && self.means != Means::Redirection => Nature::Final,
+            () if is_forwarded && self.transport != Transport::Redirection => Nature::Final,
             () => Nature::Tentative,
         };
         Step { route: self.route(), nature }
@@ -92,7 +92,7 @@ impl World {
     fn attempt(&mut self, step: &InFlight) -> bool {
         let pending: Vec<usize> = step.commands.clone().filter(|&at| self.commands[at].seen_at.is_none()).collect();
         let forms: Vec<Form> = pending.iter().map(|&at| self.commands[at].form).collect();
-        let Plan::Send { requests, wrapping, reads } = Plan::new(&forms, self.means) else { return false };
+        let Plan::Send { requests, wrapping, reads } = Plan::new(&forms, self.transport) else { return false };
         let requests: Vec<_> = requests.into_iter().map(|request| pending[request].to_vec()).collect();
         let has_text = wrapping == Wrapping::TransactionWithText;
         let unit = |requests, is_plain_read| Unit { step: step.id, requests, is_plain_read, has_text };
@@ -108,7 +108,7 @@ impl World {
     fn run_at_redis(&mut self) {
         let Some(unit) = self.link.pop_front() else { return };
         let is_wanted = self.order.items().any(|step| step.id == unit.step);
-        let is_redirected = self.means == Means::Redirection && self.chance.u8(..4) == 0;
+        let is_redirected = self.transport == Transport::Redirection && self.chance.u8(..4) == 0;
         let is_aborted = unit.requests.len() > 1 && self.chance.u8(..8) == 0;
         for &at in unit.requests.iter().flatten().filter(|_| is_wanted && !is_redirected && !is_aborted) {
             let command = &mut self.commands[at];
@@ -167,11 +167,16 @@ impl World {
 }
 
 /// Plays a pipeline that arrives in these pieces. `may_send` is the rule.
-fn play(pieces: &[Vec<Form>], means: Means, seed: u64, may_send: fn(&Order<InFlight>, Step) -> bool) -> Vec<Command> {
+fn play(
+    pieces: &[Vec<Form>],
+    transport: Transport,
+    seed: u64,
+    may_send: fn(&Order<InFlight>, Step) -> bool,
+) -> Vec<Command> {
     let commands = pieces.iter().flatten().map(|&form| Command { form, seen_at: None, effects: 0 }).collect();
     let mut world = World {
         chance: fastrand::Rng::with_seed(seed),
-        means,
+        transport,
         commands,
         order: Order::default(),
         link: VecDeque::new(),
@@ -211,10 +216,10 @@ proptest! {
     #[test]
     fn replies_are_those_of_commands_run_one_at_a_time(
         pieces in vec(prop_oneof![vec(select(&FORMS[..]), 1..7), vec(select(&FORMS[..3]), 1..4)], 1..7),
-        means in select(&[Means::Transactions, Means::Pipelining, Means::Redirection][..]),
+        transport in select(&[Transport::Transactions, Transport::Pipelining, Transport::Redirection][..]),
         seed: u64,
     ) {
-        prop_assert!(is_one_at_a_time(&play(&pieces, means, seed, Order::may_send)));
+        prop_assert!(is_one_at_a_time(&play(&pieces, transport, seed, Order::may_send)));
     }
 }
 
@@ -222,7 +227,7 @@ proptest! {
 fn the_model_catches_a_write_that_is_sent_behind_a_script_that_may_be_lost() {
     let pieces = [vec![Form::Call(Sharing::Shared)], vec![Form::Write]];
     let is_caught = |seed| {
-        let outcome = std::panic::catch_unwind(|| play(&pieces, Means::Transactions, seed, |_, _| true));
+        let outcome = std::panic::catch_unwind(|| play(&pieces, Transport::Transactions, seed, |_, _| true));
         !outcome.is_ok_and(|commands| is_one_at_a_time(&commands))
     };
     assert!((0..200).any(is_caught));
@@ -232,7 +237,7 @@ fn the_model_catches_a_write_that_is_sent_behind_a_script_that_may_be_lost() {
 fn reads_and_writes_of_one_batch_do_not_wait_for_each_other() {
     let [read, write] = [Form::Read(Sharing::Shared), Form::Call(Sharing::Shared)];
     for forms in [[read, write, read, write, read], [read, Form::Write, write, Form::Write, read]] {
-        let Plan::Send { requests, reads, .. } = Plan::new(&forms, Means::Transactions) else {
+        let Plan::Send { requests, reads, .. } = Plan::new(&forms, Transport::Transactions) else {
             panic!("it runs alone")
         };
         assert_eq!((requests.last().map(|last| last.end), reads), (Some(4), 4..5));

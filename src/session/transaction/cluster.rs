@@ -6,10 +6,9 @@ use std::sync::Arc;
 
 use super::{Slots, Step, Transaction, split, word};
 use crate::backend::layout::slot_of;
-use crate::backend::{Call, Expect, Link, Listener, is_unavailable};
+use crate::backend::{Call, Expect, Invocation, Link, Listener, is_unavailable};
 use crate::command::{Command, Keys};
 use crate::config::ClusterTransactions;
-use crate::patterns::Caller;
 use crate::resp::{Args, Encode, Frame, Request};
 use crate::session::Reply;
 use crate::session::client::{Client, DedicatedConnection, Watch};
@@ -34,7 +33,7 @@ pub fn disconnect_if_lost(client: &Client, connection: &DedicatedConnection) {
 impl Transaction {
     /// Refuses a command whose keys this transaction cannot take in.
     pub(super) fn add_slots(&mut self, client: &Client, command: &Command, args: Args<'_>) -> Result<(), Frame> {
-        if command.name == "invalidate" {
+        if matches!(command.name, "invalidate" | "outdate") {
             return Err(cross_slot());
         }
         refusal_in_transaction(client, command, args).map_or(Ok(()), Err)?;
@@ -45,7 +44,7 @@ impl Transaction {
         };
         match command.keys {
             Keys::Unknown => {}
-            _ if command.is_memomget() => spread::memomget_keys(args).for_each(add),
+            _ if command.name == "memomget" => spread::memomget_keys(args).for_each(add),
             Keys::Spread => spread::keys(command.name, args).for_each(add),
             _ => command.first_key(args).into_iter().for_each(&mut add),
         }
@@ -96,9 +95,9 @@ pub async fn watch(client: &Client, request: &Request) -> Reply {
 
 /// Gives the back end's reply to `EXEC`.
 pub(super) async fn exec(client: &Client, transaction: &Transaction, watch: Option<Box<Watch>>) -> Reply {
-    let call_of = |step: &Step| if let Step::Script { deferred, .. } = step { deferred.call.take() } else { None };
-    let mut calls: Vec<Call> = transaction.steps.iter().filter_map(call_of).map(Rc::unwrap_or_clone).collect();
-    Caller::background(transaction.tenant.clone()).inform_for_transaction(&mut calls).await?;
+    let call_of = |step: &Step| if let Step::Script { call, .. } = step { Some(call.clone()) } else { None };
+    let mut calls: Vec<Rc<Call>> = transaction.steps.iter().filter_map(call_of).collect();
+    transaction.tenant.inform_transaction(&mut calls).await?;
     let steps = &transaction.steps[..];
     let calls = &calls[..];
     let Some(watch) = watch else {
@@ -136,7 +135,7 @@ pub(super) async fn exec(client: &Client, transaction: &Transaction, watch: Opti
 }
 
 /// Gives the reply to `EXEC`, or the redirection that made it abort.
-async fn perform(client: &Client, link: &Link, asking: bool, steps: &[Step], calls: &[Call]) -> Frame {
+async fn perform(client: &Client, link: &Link, asking: bool, steps: &[Step], calls: &[Rc<Call>]) -> Frame {
     let mut calls = calls.iter();
     let mut replies = 2;
     link.allow_import(asking);
@@ -147,9 +146,9 @@ async fn perform(client: &Client, link: &Link, asking: bool, steps: &[Step], cal
                 Step::Plain { requests, .. } => out.raw(requests),
                 Step::Hidden(request) | Step::Select { request, .. } => out.shared(request),
                 Step::Script { naming, .. } => {
-                    calls.next().into_iter().for_each(|call| call.encode(link, true, *naming, out))
+                    calls.next().into_iter().for_each(|call| link.encode(&Invocation::of(&[call]), Some(*naming), out))
                 }
-                Step::Afterwards(_) => continue,
+                Step::Own { .. } | Step::Afterwards(_) => continue,
             }
             replies += if let Step::Plain { count, .. } = step { *count } else { 1 };
         }

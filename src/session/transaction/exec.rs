@@ -1,6 +1,10 @@
 //! Ending a transaction.
 
+use std::rc::Rc;
+
 use super::{Step, Transaction, aborted, cluster, word};
+use crate::backend::is_outage;
+use crate::command::Replies;
 use crate::resp::{Encode, Frame, Outbox, Request, command};
 use crate::session::Reply;
 use crate::session::client::Client;
@@ -17,6 +21,16 @@ pub async fn discard(client: &Client, request: &Request) -> Reply {
 
 pub async fn exec(client: &Client, request: &Request) -> Reply {
     let Some(stage) = super::stage(client) else { return Ok(client.ask(request.raw()).await) };
+    let owing =
+        client.transaction.borrow().iter().flat_map(|transaction| &transaction.steps).find_map(|step| match step {
+            Step::Own { tenant, .. } if tenant.owes_invalidations() => Some(tenant.clone()),
+            _ => None,
+        });
+    if let Some(tenant) = owing
+        && tenant.repeat_invalidations().await.is_err()
+    {
+        super::doom(client);
+    }
     let doomed = client.transaction.borrow().as_ref().is_some_and(|transaction| transaction.doomed.get());
     // With arguments, EXEC is refused, and that ends the transaction.
     let malformed = request.args().len() > 1;
@@ -34,12 +48,19 @@ pub async fn exec(client: &Client, request: &Request) -> Reply {
     if doomed && !malformed {
         return Err(aborted());
     } else if discards {
-        reply = cluster::exec(client, &transaction, watch).await?;
+        reply = cluster::exec(client, &transaction, watch).await.unwrap_or_else(|error| error);
     }
     if transaction.distrusts {
         client.router().backend.distrust_copies();
     }
-    if reply.kind() != b'*'
+    if is_outage(&reply) {
+        for step in transaction.steps {
+            if let Step::Own { execution, tenant } = step {
+                execution.fail(&tenant, &reply);
+            }
+        }
+        return Ok(reply);
+    } else if reply.kind() != b'*'
         || reply.is_null()
         || transaction.steps.iter().all(|step| matches!(step, Step::Plain { .. }))
     {
@@ -56,7 +77,7 @@ fn end(client: &Client) -> Option<Box<Transaction>> {
 
 async fn reshape(client: &Client, transaction: Transaction, reply: &Frame) -> Frame {
     let mut results = reply.children();
-    let mut out = Outbox::default();
+    let (mut out, mut replies) = (Outbox::default(), Replies::new());
     let muted = client.muted.take();
     client.pin.inbox.holding_messages.set(true);
     out.array(transaction.commands);
@@ -64,7 +85,12 @@ async fn reshape(client: &Client, transaction: Transaction, reply: &Frame) -> Fr
         match step {
             Step::Plain { count, .. } => results.by_ref().take(count).for_each(|result| out.shared(&result.0)),
             Step::Hidden(_) => drop(results.next()),
-            Step::Script { deferred, .. } => deferred.reply.deliver(results.take_one().0, true),
+            Step::Script { .. } => replies.push(results.take_one()),
+            Step::Own { execution, tenant } => {
+                let mut executor = client.executor(Rc::default());
+                (executor.caller.tenant, executor.caller.is_in_transaction) = (tenant, true);
+                out.append(execution.finish(executor, std::mem::take(&mut replies)).await);
+            }
             Step::Select { tenant, .. } => {
                 let result = results.take_one();
                 if !result.is_error() {

@@ -1,24 +1,21 @@
 //! Adding commands to a transaction.
 
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
-use futures_util::future::{LocalBoxFuture, join_all};
+use futures_util::future::LocalBoxFuture;
 
 use super::{QUEUED, Slots, Step, Transaction, word};
-use crate::backend::{Expect, Identity, Link, Naming};
-use crate::command::{Command, ConnectionCommand, Handling, Keys, Rulebook, is_about_larder};
+use crate::backend::{Expect, Identity, Invocation, Link, Naming};
+use crate::command::{Command, ConnectionCommand, Execution, Handling, Keys, Rulebook, is_about_larder};
 use crate::config::ClusterTransactions;
-use crate::patterns::upkeep::{Effect, Upkeep, is_failed_voiding};
-use crate::patterns::{Deferred, Delivery};
 use crate::resp::{Args, Encode, Frame, Outbox, Request, parse_integer};
 use crate::session::Reply;
 use crate::session::client::Client;
-use crate::session::cluster::spread;
 use crate::session::presentation;
+use crate::upkeep::{Effect, Upkeep, is_failed_voiding};
 
-/// What a suspended command costs besides its request.
+/// What one of larder's commands costs besides its request.
 const STEP_SIZE: usize = 2048;
 
 /// Runs a command that concerns the client's own connection.
@@ -112,7 +109,7 @@ impl Transaction {
             self.add_slots(client, command, args)?;
         }
         match command.handling {
-            Handling::Own(_) | Handling::Custom(_) => return Ok(self.add_own(client, book, command, request())),
+            Handling::Own(_) | Handling::Custom(_) => return Ok(self.add_own(book, command, &request())),
             Handling::Connection(
                 kind @ (ConnectionCommand::Auth
                 | ConnectionCommand::Hello
@@ -199,59 +196,22 @@ impl Transaction {
         }
     }
 
-    fn add_own(&mut self, client: &Client, book: &Rc<Rulebook>, command: &Command, request: Request) -> Queued {
-        let mut scripts = Vec::new();
-        if self.slots == Slots::Several
-            && command.is_memomget()
-            && let Some((parts, merge)) = spread::memomget_by_slot(request.args())
-        {
-            let rests: Vec<_> =
-                parts.into_iter().map(|part| self.begin_own(client, book, command, part, &mut scripts)).collect();
-            self.steps.push(Step::Afterwards(Box::pin(async move {
-                let replies = join_all(rests).await;
-                let mut out = Outbox::default();
-                merge.write(&mut replies.into_iter().map(|reply| Frame(reply.into_bytes())), &mut out);
-                out
-            })));
-        } else {
-            let rest = self.begin_own(client, book, command, request, &mut scripts);
-            self.steps.push(Step::Afterwards(rest));
-        }
-        if scripts.is_empty() { Queued::Locally } else { Queued::As(scripts) }
-    }
-
-    /// Runs one of larder's commands up to its script, and adds that to `scripts`. The future gives the reply.
-    fn begin_own(
-        &mut self,
-        client: &Client,
-        book: &Rc<Rulebook>,
-        command: &Command,
-        request: Request,
-        scripts: &mut Vec<Outbox>,
-    ) -> LocalBoxFuture<'static, Outbox> {
-        self.size += request.raw().len() + STEP_SIZE;
-        let deferred = Rc::<Deferred>::default();
+    fn add_own(&mut self, book: &Rulebook, command: &Command, request: &Request) -> Queued {
+        let execution = Box::new(Execution::parse(book, &self.tenant, command.handling, request));
         let is_rehearsed = self.rehearsal.is_some();
-        // The ledger has a slot of its own.
-        let afterwards = is_rehearsed && command.name == "tagstamp";
-        let delivery = if afterwards { Delivery::Awaited } else { Delivery::Queued(deferred.clone()) };
-        let mut executor = client.executor(book.clone(), delivery, Rc::default());
-        executor.caller.tenant = self.tenant.clone();
-        let mut rest: LocalBoxFuture<'static, Outbox> = Box::pin(executor.run(command.handling, request));
-        if !afterwards && let Poll::Ready(reply) = rest.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            // A bad argument, say, which Redis too reports only at EXEC.
-            return Box::pin(async { reply });
-        }
-        if let Some(call) = &*deferred.call.borrow() {
-            let naming = self.scripts.naming_of(call);
+        // The ledger has a slot of its own, so it is read afterwards.
+        let calls = if is_rehearsed && command.name == "tagstamp" { Default::default() } else { execution.calls() };
+        let mut scripts = Vec::new();
+        for call in calls {
+            let naming = self.scripts.naming_of(&call);
             // A rehearsal runs nothing.
             let naming_on_stage = if is_rehearsed { Naming::Digest } else { naming };
-            let mut script = Outbox::default();
-            call.encode(&self.stage, client.router().is_sharded(), naming_on_stage, &mut script);
-            scripts.push(script);
-            self.steps.push(Step::Script { deferred: deferred.clone(), naming });
+            self.stage.encode(&Invocation::of(&[&call]), Some(naming_on_stage), scripts.push_mut(Outbox::default()));
+            self.keep(0, Step::Script { call: call.into(), naming });
         }
-        rest
+        self.keep(request.raw().len(), Step::Own { execution, tenant: self.tenant.clone() });
+        // A bad argument, say, which Redis too reports only at EXEC.
+        if scripts.is_empty() { Queued::Locally } else { Queued::As(scripts) }
     }
 
     fn keep(&mut self, size: usize, step: Step) {

@@ -1,12 +1,14 @@
 //! `--cluster-transactions split`: a transaction whose keys span slots runs as one for each slot.
 
+use std::rc::Rc;
+
 use bytes::Bytes;
 use futures_util::future::join_all;
 use indexmap::IndexMap;
 
 use super::{Step, aborted, word};
 use crate::backend::layout::slot_of;
-use crate::backend::{Call, Expect, Link, Naming, Node, is_unavailable};
+use crate::backend::{Call, Expect, Invocation, Link, Naming, Node, is_unavailable};
 use crate::command::{Keys, Rulebook};
 use crate::resp::{Encode, Frame, Outbox, RequestLimits, RequestScanner, Scanned};
 use crate::session::Reply;
@@ -38,7 +40,7 @@ struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    fn of(book: &Rulebook, steps: &[Step], calls: &'a [Call]) -> Self {
+    fn of(book: &Rulebook, steps: &[Step], calls: &'a [Rc<Call>]) -> Self {
         let mut plan = Self::default();
         let mut calls = calls.iter();
         for step in steps {
@@ -46,10 +48,10 @@ impl<'a> Plan<'a> {
                 Step::Plain { requests, .. } => plan.add_requests(book, requests),
                 Step::Hidden(request) | Step::Select { request, .. } => plan.add_requests(book, request),
                 Step::Script { .. } => calls.next().into_iter().for_each(|call| {
-                    plan.add(Some(call.slot), Piece::Script(call));
+                    plan.add(Some(call.slot()), Piece::Script(call));
                     plan.merges.push(Merge::Whole);
                 }),
-                Step::Afterwards(_) => {}
+                Step::Own { .. } | Step::Afterwards(_) => {}
             }
         }
         plan
@@ -82,7 +84,7 @@ impl<'a> Plan<'a> {
 }
 
 /// Gives the reply that one server would have given to `EXEC`, but for the errors of the parts that failed.
-pub(super) async fn exec(client: &Client, steps: &[Step], calls: &[Call]) -> Reply {
+pub(super) async fn exec(client: &Client, steps: &[Step], calls: &[Rc<Call>]) -> Reply {
     let plan = Plan::of(&client.context.rulebook(), steps, calls);
     let mut by_node = IndexMap::<Node, Vec<(u16, &Part)>>::new();
     for (&slot, part) in &plan.parts {
@@ -167,7 +169,7 @@ fn send(link: &Link, part: &Part<'_>) -> impl Future<Output = Outcome> + use<> {
         for (_, piece) in part {
             match piece {
                 Piece::Request(request) => out.shared(request),
-                Piece::Script(call) => call.encode(link, true, Naming::Text, out),
+                Piece::Script(call) => link.encode(&Invocation::of(&[call]), Some(Naming::Text), out),
             }
         }
         out.raw(&word("EXEC"));

@@ -1,0 +1,282 @@
+//! One of larder's commands, from its request to its reply.
+//!
+//! It is parsed once. A batch or a transaction may send its first `calls` with those of other commands, and `finish`
+//! takes it from there. Without their replies, `finish` sends them itself.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use super::catalog::Own;
+use super::keys::Executor;
+use super::memomget::MemoMGet;
+use super::rulebook::Rulebook;
+use super::table::Handling;
+use crate::backend::layout::slot_of;
+use crate::backend::{Call, Ledger};
+use crate::config::{KeyRule, RuleLabel};
+use crate::leasing::{Asked, Store, outage};
+use crate::metrics::{Outcome, Pattern};
+use crate::patterns::buckets::{BucketDel, BucketGet, BucketSet};
+use crate::patterns::explain::Explain;
+use crate::patterns::invalidate::{Effect, Invalidation, TagStamp};
+use crate::patterns::lease::LeaseChange;
+use crate::patterns::memoget::MemoGet;
+use crate::patterns::memoset::MemoSet;
+use crate::patterns::mtget::MtGet;
+use crate::patterns::mtset::MtSet;
+use crate::patterns::{Ending, OneCall, Result, quoted};
+use crate::read::{Query, Read};
+use crate::resp::{Encode, Frame, Outbox, Request, wrong_arity};
+use crate::tenant::Tenant;
+
+/// One for each of a command's calls, or none.
+pub type Replies = SmallVec<[Frame; 1]>;
+
+enum Action {
+    /// Needs no back end.
+    Reply(Frame),
+    OneCall(Box<dyn OneCall>),
+    Invalidate(Invalidation),
+    /// With the load's end, once that has begun.
+    End(Box<dyn Ending>, Option<Box<Store>>),
+    Renew(Box<LeaseChange>),
+    Custom(Box<Call>),
+    MtGet(Bytes, Box<MtGet>, Option<Arc<KeyRule>>),
+    MemoGet(Rc<MemoGet>),
+    MemoMGet(Box<MemoMGet>),
+    BucketGet(Rc<BucketGet>),
+}
+
+pub struct Execution {
+    action: Action,
+    /// What its outcome is counted under.
+    pattern: Option<Pattern>,
+    label: Option<RuleLabel>,
+    /// No call of it was sent before this.
+    began: Instant,
+    size: usize,
+}
+
+impl Execution {
+    /// The request's arity has been checked.
+    pub fn parse(book: &Rulebook, tenant: &Tenant, handling: Handling, request: &Request) -> Self {
+        let pattern = match handling {
+            Handling::Own(spec) if let Own::Pattern(pattern) = spec.own => Some(pattern),
+            Handling::Custom(_) => Some(Pattern::Custom),
+            _ => None,
+        };
+        let action = match (handling, pattern) {
+            (Handling::Custom(index), _) => Ok(Action::Custom(Box::new(custom_call(book, index, request)))),
+            (_, Some(Pattern::MtGet | Pattern::MemoGet | Pattern::MemoMGet | Pattern::BucketGet)) => {
+                book.query(handling, request).map(|query| read_action(book, request, &query, |_| None))
+            }
+            (_, Some(pattern)) => parse_action(book, tenant, pattern, request),
+            (_, None) => parse_larder(book, request),
+        };
+        Self::new(book, tenant, pattern, request, action.unwrap_or_else(Action::Reply))
+    }
+
+    /// A read that plain commands did not settle.
+    pub fn of_read(book: &Rulebook, tenant: &Tenant, pattern: Pattern, read: &Read) -> Self {
+        let action = read_action(book, &read.request, &read.query, |position| read.hit(position));
+        Self::new(book, tenant, Some(pattern), &read.request, action)
+    }
+
+    fn new(book: &Rulebook, tenant: &Tenant, pattern: Option<Pattern>, request: &Request, action: Action) -> Self {
+        let name = request.args().at(1);
+        if matches!(action, Action::MtGet(..) | Action::MemoGet(_) | Action::BucketGet(_)) {
+            tenant.recorder().key(name);
+        }
+        let label = pattern.and_then(|pattern| book.namespace_of(pattern, name)).map(|rule| rule.label.clone());
+        // It counts each key's outcome itself.
+        let pattern = pattern.filter(|_| !matches!(action, Action::MemoMGet(_)));
+        Self { action, pattern, label, began: Instant::now(), size: request.raw().len() }
+    }
+
+    /// Its first call, for a batch to send at once. None if it must do its own sending.
+    pub fn call(&mut self, tenant: &Tenant) -> Option<Call> {
+        match &mut self.action {
+            Action::End(ending, store) => _ = store.get_or_insert_with(|| Box::new(Store::begin(tenant, &**ending))),
+            // Its lease takes a second call, which the commands behind it must not pass.
+            Action::MemoGet(read) if read.namespace().is_some_and(|rule| rule.max_loads.is_some()) => return None,
+            Action::BucketGet(read) if read.namespace().is_some_and(|rule| rule.max_loads.is_some()) => return None,
+            Action::MemoMGet(_) => return None,
+            _ => {}
+        }
+        self.calls().pop()
+    }
+
+    /// Its first calls, as a transaction queues them.
+    pub fn calls(&self) -> SmallVec<[Call; 1]> {
+        let call = match &self.action {
+            Action::Reply(_) => None,
+            Action::OneCall(command) => Some(command.call()),
+            Action::Invalidate(invalidation) => Some(invalidation.call()),
+            Action::End(ending, _) => Store::call(&**ending),
+            Action::Renew(renewal) => Store::call(&**renewal),
+            Action::Custom(call) => Some(Call::clone(call)),
+            Action::MtGet(key, mtget, rule) => Some(mtget.call(key, rule.as_ref().map(|rule| &rule.namespace))),
+            Action::MemoGet(read) => Some(Asked::call(&**read)),
+            Action::MemoMGet(many) => return many.lookups().map(|read| Asked::call(&**read)).collect(),
+            Action::BucketGet(read) => Some(Asked::call(&**read)),
+        };
+        call.into_iter().collect()
+    }
+
+    /// Of its request, which it keeps in memory.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Call if it has failed with `error` and will not be finished.
+    pub fn fail(self, tenant: &Rc<Tenant>, error: &Frame) {
+        if let Action::Invalidate(invalidation) = self.action {
+            tenant.owe(&invalidation, error);
+            let tenant = tenant.clone();
+            tokio::task::spawn_local(async move { outage::end_grace_of_tags(&tenant, &invalidation).await });
+        }
+    }
+
+    pub async fn finish(mut self, executor: Executor, replies: Replies) -> Outbox {
+        let (caller, mut out) = (&executor.caller, Outbox::default());
+        let outcome = self.run(&executor, replies, &mut out).await;
+        if let Some(pattern) = self.pattern.or(outcome.is_err().then_some(Pattern::MemoMGet).filter(|_| self.is_many()))
+        {
+            caller.recorder().outcome(pattern, *outcome.as_ref().unwrap_or(&Outcome::Error), self.label.as_ref());
+        }
+        // One key's value is shared as it is.
+        if caller.wait_state.is_parked() && matches!(self.action, Action::MemoMGet(_) | Action::BucketGet(_)) {
+            out = caller.tenant.services.equal_replies.share(out);
+        }
+        outcome.map_or_else(|error| error.0.into(), |_| out)
+    }
+
+    fn is_many(&self) -> bool {
+        matches!(self.action, Action::MemoMGet(_))
+    }
+
+    /// What may wait or call again is boxed, so that the future of a command that does neither is small.
+    async fn run(&mut self, executor: &Executor, mut replies: Replies, out: &mut Outbox) -> Result<Outcome> {
+        let (caller, at) = (&executor.caller, self.began);
+        let (tenant, protocol) = (&caller.tenant, caller.protocol);
+        let is_one_call =
+            matches!(self.action, Action::OneCall(_) | Action::Invalidate(_) | Action::Custom(_) | Action::MtGet(..));
+        if replies.is_empty()
+            && is_one_call
+            && let Some(call) = self.calls().pop()
+        {
+            replies.push(Box::pin(caller.run(call)).await);
+        }
+        if let Action::MemoMGet(many) = &mut self.action {
+            let asked = replies.into_iter().map(|reply| Asked { reply, at }).collect();
+            return Box::pin(many.run(executor, asked, out)).await;
+        }
+        let reply = replies.pop();
+        match &mut self.action {
+            Action::Reply(reply) => out.shared(&reply.clone().ok()?.0),
+            Action::Custom(_) => out.shared(&reply.unwrap_or_default().ok()?.0),
+            Action::OneCall(command) => return command.reply(reply.unwrap_or_default().ok()?, protocol, out),
+            Action::Invalidate(invalidation) => {
+                let reply = reply.unwrap_or_default().ok().inspect_err(|error| tenant.owe(invalidation, error));
+                if outage::has_grace_now(&tenant.services) {
+                    Box::pin(outage::end_grace_of_tags(tenant, invalidation)).await;
+                }
+                return invalidation.reply(reply?, protocol, out);
+            }
+            Action::End(ending, store) => {
+                let store = store.take().map_or_else(|| Store::begin(tenant, &**ending).sent_at(at), |store| *store);
+                let (number, outcome) = ending.reply(&store.finish(tenant, protocol, &**ending, reply).await?);
+                out.integer(number);
+                return Ok(outcome);
+            }
+            Action::Renew(renewal) => {
+                let (number, outcome) = renewal.reply(&Box::pin(caller.renew(renewal, reply)).await?);
+                out.integer(number);
+                return Ok(outcome);
+            }
+            Action::MtGet(key, mtget, rule) => {
+                return Box::pin(executor.mtget(key, **mtget, rule.as_ref(), reply.unwrap_or_default(), out)).await;
+            }
+            Action::MemoGet(read) => {
+                return Box::pin(executor.memoget(read.clone(), reply.map(|reply| Asked { reply, at }), out)).await;
+            }
+            Action::BucketGet(read) => {
+                return Box::pin(executor.bucketget(read, reply.map(|reply| Asked { reply, at }), out)).await;
+            }
+            Action::MemoMGet(_) => {}
+        }
+        Ok(Outcome::Ok)
+    }
+}
+
+/// `hit` gives the value that is already known for the key at a position.
+fn read_action(book: &Rulebook, request: &Request, query: &Query, hit: impl Fn(usize) -> Option<Bytes>) -> Action {
+    let key = |position| request.share(query.key(request.args(), position));
+    let rule = |position| book.rules.key_rule(query.key(request.args(), position));
+    match query {
+        Query::MtGet { mtget, .. } => Action::MtGet(key(0), Box::new(*mtget), rule(0).cloned()),
+        Query::MemoGet(options) => Action::MemoGet(MemoGet::new(key(0), *options, rule(0)).into()),
+        Query::MemoMGet(count, options) => {
+            let reads =
+                (0..*count).map(|position| (MemoGet::new(key(position), *options, rule(position)), hit(position)));
+            Action::MemoMGet(Box::new(MemoMGet::new(reads)))
+        }
+        Query::BucketGet(read) => Action::BucketGet(read.clone()),
+        Query::Get | Query::MultiGet | Query::Other => Action::Reply(not_its_own()),
+    }
+}
+
+fn parse_action(book: &Rulebook, tenant: &Tenant, pattern: Pattern, request: &Request) -> Result<Action> {
+    let (args, rules, limits) = (request.args(), &*book.rules, &tenant.services.limits);
+    let (key_rule, series_rule) = (|| rules.key_rule(args.at(1)), || rules.series_rule(args.at(1)));
+    let invalidation = |effect| Invalidation::new(effect, args.skip(1).iter(), tenant.services.ledger_bound());
+    Ok(match pattern {
+        Pattern::MtSet => {
+            tenant.services.process.recent_stores.add(args.at(1));
+            Action::OneCall(Box::new(MtSet::parse(request, key_rule().map(Arc::as_ref), limits)?))
+        }
+        Pattern::MemoSet => Action::End(Box::new(MemoSet::parse(request, key_rule(), limits)?), None),
+        Pattern::LeaseRenew => Action::Renew(Box::new(LeaseChange::parse_renewal(request, rules)?)),
+        Pattern::LeaseAbort => Action::End(Box::new(LeaseChange::parse_abort(request, rules)?), None),
+        Pattern::Invalidate => Action::Invalidate(invalidation(Effect::Invalidate)),
+        Pattern::Outdate => Action::Invalidate(invalidation(Effect::Outdate)),
+        Pattern::TagStamp => Action::OneCall(Box::new(TagStamp::new(args.at(1)))),
+        Pattern::BucketSet => Action::End(Box::new(BucketSet::parse(request, series_rule(), limits)?), None),
+        Pattern::BucketDel => Action::OneCall(Box::new(BucketDel::parse(request, series_rule().map(Arc::as_ref))?)),
+        _ => return Err(not_its_own()),
+    })
+}
+
+fn parse_larder(book: &Rulebook, request: &Request) -> Result<Action> {
+    const HELP: [&str; 3] =
+        ["LARDER <subcommand>. Subcommands are:", "EXPLAIN <key>", "    Say why a read of the key would hit or miss."];
+    let args = request.args();
+    if args.is(1, "HELP") {
+        Ok(Action::Reply(Frame::build(|out| {
+            out.array(HELP.len());
+            HELP.iter().for_each(|line| out.simple(line.as_bytes()));
+        })))
+    } else if !args.is(1, "EXPLAIN") {
+        Err(Frame::from_error(format!("ERR unknown subcommand {}. Try LARDER HELP.", quoted(args.at(1)))))
+    } else if args.len() != 3 {
+        Err(wrong_arity("larder|explain"))
+    } else {
+        Ok(Action::OneCall(Box::new(Explain::new(request.share(args.at(2)), &book.rules))))
+    }
+}
+
+fn custom_call(book: &Rulebook, index: usize, request: &Request) -> Call {
+    let (args, keys) = (request.args().skip(1), book.rules.commands[index].keys);
+    let mut call = Call::new(book.script(index), if keys == 0 { 0 } else { slot_of(args.at(0)) }, Ledger::Unused);
+    args.iter().take(keys).for_each(|key| _ = call.key(key));
+    args.skip(keys).iter().for_each(|arg| _ = call.unnamed(&request.share(arg)));
+    call
+}
+
+fn not_its_own() -> Frame {
+    Frame::from_error("ERR this command is not one of larder's own")
+}

@@ -1,0 +1,95 @@
+//! Tokens, as the scripts spell them. One carries all that is needed to finish its load anywhere.
+
+use super::arguments::{invalid, quoted};
+use super::shapes::{Result, Span, Target};
+use crate::backend::random_number;
+use crate::resp::parse_integer;
+
+/// The most that one command, and so one token, covers.
+pub const MOST_BUCKETS: i64 = 10_000;
+/// The holders that a proxy names in its own store have one digit fewer than this.
+const SMALLEST_HOLDER: i64 = 10i64.pow(14);
+/// As in `lua/bucketget.lua`.
+const SERIALS_PER_REPLY: i64 = 16_384;
+
+pub fn new_holder(target: Target) -> i64 {
+    random_number() / if target == Target::Backend { 1 } else { 10 }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GapToken {
+    pub record: i64,
+    pub serial: i64,
+    pub span: Span,
+    /// In milliseconds: the server's time at the grant, and the lease's length.
+    pub granted: i64,
+    pub length: i64,
+    /// The ledger's epoch and last stamp at the grant.
+    pub epoch: i64,
+    pub birth: i64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Token {
+    /// Only its scripts read the rest.
+    Key {
+        holder: i64,
+    },
+    Gap(GapToken),
+}
+
+impl Token {
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let mut parts = text.split(|&byte| byte == b'.');
+        let kind = parts.next()?;
+        let mut next = || parts.next();
+        // Anything longer would be inexact in Lua.
+        let number = |text: Option<&[u8]>| parse_integer(text?).filter(|number| number.unsigned_abs() < 1 << 53);
+        let positive = |text: Option<&[u8]>, least: i64| number(text).filter(|&number| number >= least);
+        let token = match kind {
+            b"k" => {
+                let holder = number(next())?;
+                let _fence = number(next())?;
+                let _seen = next().filter(|seen| seen.len() <= 40)?;
+                let _epoch_and_birth = (positive(next(), 0)?, positive(next(), 0)?);
+                Self::Key { holder }
+            }
+            b"b" => Self::Gap(GapToken {
+                record: number(next())?,
+                serial: positive(next(), 1)?,
+                span: Some(Span { width: number(next())?, labels: number(next())?..number(next())? })
+                    .filter(|span| span.width != 0 && (1..=MOST_BUCKETS).contains(&span.count()))?,
+                granted: number(next())?,
+                length: positive(next(), 1)?,
+                epoch: positive(next(), 0)?,
+                birth: positive(next(), 0)?,
+            }),
+            _ => return None,
+        };
+        next().is_none().then_some(token)
+    }
+
+    /// None for `*`.
+    pub fn parse_or_star(text: &[u8]) -> Result<Option<Self>> {
+        let malformed = || invalid("token", format!("{} is neither * nor a token that larder gave", quoted(text)));
+        if text == b"*" { Ok(None) } else { Self::parse(text).map(Some).ok_or_else(malformed) }
+    }
+
+    pub fn span(&self) -> Span {
+        if let Self::Gap(token) = self { token.span.clone() } else { Span::KEY }
+    }
+
+    /// Names the load that it is a part of: the same for all the tokens of one reply.
+    pub fn load(&self) -> i64 {
+        match self {
+            Self::Key { holder } => *holder,
+            Self::Gap(token) => token.record + token.serial / SERIALS_PER_REPLY,
+        }
+    }
+
+    /// Whether a proxy granted it by itself, during an outage.
+    pub fn is_from_stand_in(&self) -> bool {
+        let (Self::Key { holder: id } | Self::Gap(GapToken { record: id, .. })) = self;
+        (SMALLEST_HOLDER / 10..SMALLEST_HOLDER).contains(id)
+    }
+}
