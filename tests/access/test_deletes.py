@@ -41,7 +41,11 @@ def signed_in(start, proxy, user):
 @pytest.mark.parametrize(
     ("user", "deletion"),
     [
-        *[(user, [verb, "app:other", "app:k"]) for user in ("writer", "minimal", "exact") for verb in ("DEL", "UNLINK")],
+        *[
+            (user, [verb, "app:other", "app:k"])
+            for user in ("writer", "minimal", "exact")
+            for verb in ("DEL", "UNLINK")
+        ],
         ("writer", ["DEL", *[f"app:{n}:x" for n in range(300)], "app:k"]),
         ("minimal", ["GETDEL", "app:k"]),
         ("taker", ["GETDEL", "app:k"]),

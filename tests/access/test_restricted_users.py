@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from access.rights import DOCUMENTED, PAGE
 from support.larder import ROOT, Larder
 from support.redis_server import FLAVOURS, Redis
 from support.resp import Error, as_dict, error
+from support.rights import DOCUMENTED, PAGE
 from support.waiting import wait_until
 
 WEEK = ["2020-01-02", "2020-01-09", "1d"]

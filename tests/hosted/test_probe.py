@@ -4,12 +4,12 @@ import socket
 
 import pytest
 
-from access.rights import DOCUMENTED
 from hosted.services import hidden_shards, serverless
 from support.habits import Hosted, Refuses
 from support.larder import run_larder
 from support.ports import HOST, free_port
 from support.redis_server import Redis
+from support.rights import DOCUMENTED
 
 
 def probe(backend, *flags):

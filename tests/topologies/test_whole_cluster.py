@@ -81,7 +81,10 @@ def test_a_script_that_sweeps_is_refused_unless_it_keeps_to_a_hash_tag(start, pr
     for script in (["EVAL", SWEEP], ["EVALSHA", digest.upper()]):
         for count in (0, 1):
             assert client(*script, count, "site:*") == ONE_SHARD
-            assert client.pipeline(["MULTI"], [*script, count, "site:*"], ["EXEC"])[1:] == [ONE_SHARD, error("EXECABORT")]
+            assert client.pipeline(["MULTI"], [*script, count, "site:*"], ["EXEC"])[1:] == [
+                ONE_SHARD,
+                error("EXECABORT"),
+            ]
     assert client("SCRIPT", "LOAD", "return redis.call('keys', '*')") == ONE_SHARD
     assert [client("EVALSHA", digest, 1, "{t}*"), client("KEYS", "*")] == [1, ["site:a"]]
 
