@@ -88,3 +88,21 @@ groups:
         annotations:
           summary: "Warm job {{ $labels.warm_job }} is failing at {{ $labels.instance }}"
           description: Its entries will expire and be loaded on demand. The status page shows the error.
+
+      - alert: LarderFollowLagging
+        expr: larder_follow_lag_seconds > 30
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "The cache is {{ $value | humanizeDuration }} behind {{ $labels.source }}"
+          description: Old values are being served, and Postgres keeps its log for the slot. The status page shows why.
+
+      - alert: LarderFollowFailing
+        expr: larder_follow_up == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Changes in {{ $labels.source }} may not reach the cache"
+          description: Run larder --probe, which names the cause and prints the SQL that mends it.

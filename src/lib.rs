@@ -7,6 +7,7 @@ mod backend;
 mod command;
 mod config;
 mod embedded;
+mod follow;
 mod leasing;
 mod loads;
 mod metrics;

@@ -8,7 +8,7 @@ use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSe
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::{Registry, Unit};
 
-use super::Admin;
+use super::{Admin, Following};
 use crate::metrics::{Counter, Gauge, OriginResult, Outcome, Outcomes, Pattern, Snapshot, Timer};
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
@@ -22,6 +22,7 @@ pub struct Scrape {
     ledger_reach: Option<Duration>,
     started: SystemTime,
     warm_runs: Vec<WarmRun>,
+    following: Vec<Following>,
 }
 
 #[derive(Debug)]
@@ -37,7 +38,8 @@ struct WarmRun {
 impl Scrape {
     pub async fn take(admin: &Admin) -> Self {
         let (readiness, ledger_reach) = tokio::join!(admin.readiness(), admin.ledger_reach());
-        let warm_runs = admin.inspect.overview().warm_jobs.into_iter().enumerate().filter_map(|(index, job)| {
+        let overview = admin.inspect.overview();
+        let warm_runs = overview.warm_jobs.into_iter().enumerate().filter_map(|(index, job)| {
             (job.last_run.is_some() || job.error.is_some()).then(|| WarmRun {
                 number: (index + 1).to_string(),
                 at: job.last_run,
@@ -52,6 +54,7 @@ impl Scrape {
             ledger_reach,
             started: admin.started,
             warm_runs: warm_runs.collect(),
+            following: overview.following,
         }
     }
 
@@ -91,6 +94,15 @@ impl Scrape {
         out.gauges("larder_warm_last_run_success", "1 if that run succeeded", warm(|run| run.succeeded.into()))
     }
 
+    fn encode_following(&self, out: &mut Families) -> fmt::Result {
+        let each = |value: fn(&Following) -> f64| {
+            self.following.iter().map(move |it| (vec![("source", &*it.source), ("slot", &*it.slot)], value(it)))
+        };
+        out.gauges("larder_follow_lag_seconds", "How far the cache is behind Postgres", each(|it| it.lag_seconds))?;
+        let is_up = each(|it| it.problem.is_none().into());
+        out.gauges("larder_follow_up", "1 unless a fault or the set-up keeps changes from the cache", is_up)
+    }
+
     fn encode_counts(&self, out: &mut Families) -> fmt::Result {
         let Snapshot { commands, outcomes, rules, .. } = &self.snapshot;
         out.counters("larder_commands", "Requests received, larder's own and forwarded", [(vec![], *commands)])?;
@@ -122,6 +134,7 @@ impl Collector for Scrape {
         let mut out = Families(encoder);
         self.encode_process(&mut out)?;
         self.encode_state(&mut out)?;
+        self.encode_following(&mut out)?;
         if self.counting { self.encode_counts(&mut out) } else { Ok(()) }
     }
 }

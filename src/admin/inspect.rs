@@ -33,6 +33,18 @@ pub struct Overview {
     pub leases: Vec<Lease>,
     /// In the order of the configuration file, by which metrics number them.
     pub warm_jobs: Vec<WarmJob>,
+    pub following: Vec<Following>,
+}
+
+/// A Postgres database whose changes invalidate tags.
+#[derive(Debug, Serialize)]
+pub struct Following {
+    pub source: String,
+    pub slot: String,
+    pub lag_seconds: f64,
+    /// Whether it is this proxy's turn to read the stream.
+    pub is_reader: bool,
+    pub problem: Option<String>,
 }
 
 #[derive(Serialize)]

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::http::HeaderMap;
-pub use inspect::{Inspect, Lease, Node, Overview, WarmJob};
+pub use inspect::{Following, Inspect, Lease, Node, Overview, WarmJob};
 use tokio::net::TcpListener;
 
 use crate::metrics::Metrics;

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::access::KeyNames;
 use super::history::Point;
-use super::{Admin, Lease, Node, WarmJob};
+use super::{Admin, Following, Lease, Node, WarmJob};
 use crate::metrics::{HotKey, MAX_KEY_BYTES, OriginResult, Snapshot};
 
 const MAX_LEASES: usize = 20;
@@ -34,6 +34,7 @@ pub struct Status {
     lease_count: usize,
     leases: Vec<LeaseRow>,
     warm_jobs: Vec<WarmJobRow>,
+    following: Vec<Following>,
 }
 
 impl Status {
@@ -58,6 +59,7 @@ impl Status {
             rules: rule_rows(&admin.metrics.snapshot()),
             key_names,
             hot_keys: hot_keys.map(|keys| keys.iter().map(|key| HotKeyRow::new(key, key_names)).collect()),
+            following: overview.following,
             lease_count: overview.leases.len(),
             leases: overview.leases.iter().take(MAX_LEASES).map(|lease| LeaseRow::new(lease, key_names)).collect(),
             warm_jobs: overview.warm_jobs.into_iter().map(|job| WarmJobRow::new(job, key_names)).collect(),

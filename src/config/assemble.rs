@@ -6,12 +6,12 @@ use super::catalog::{self, Setting};
 use super::layers::Layers;
 use super::logging::Logging;
 use super::{
-    Address, Announce, Backend, ClusterTransactions, ConfigError, Credentials, EvictionPolicy, Limits, Listen,
+    Address, Announce, Backend, ClusterTransactions, ConfigError, Credentials, EvictionPolicy, Follow, Limits, Listen,
     MaxMemory, NearMode, PasswordFiles, Presentation, Result, Rules, Secret, Settings, Target, WhenBackendIsDown,
     address, backend_url, describe, tls,
 };
 
-pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
+pub(super) fn settings(layers: &Layers, rules: Rules, follow: Vec<Follow>) -> Result<Settings> {
     let listen = listeners(layers)?;
     let backend = backend(layers)?;
     Ok(Settings {
@@ -46,7 +46,9 @@ pub(super) fn settings(layers: &Layers, rules: Rules) -> Result<Settings> {
         backend_tls: tls::towards_backend(layers, &backend)?,
         rules: Arc::new(rules),
         logging: Logging::read(layers)?,
-        description: describe::describe(layers, &listen, &backend)?,
+        description: describe::describe(layers, &listen, &backend)?
+            + &follow.iter().map(Follow::describe).collect::<String>(),
+        follow,
         listen,
         backend,
     })

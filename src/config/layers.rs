@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::catalog::{self, Kind, Setting};
 use super::document::Table;
 use super::given::Given;
-use super::{Environment, Result, Secret, environment, rules, slips, variables};
+use super::{Environment, Result, Secret, environment, follow, rules, slips, variables};
 
 /// The values from one source, by setting name.
 pub(super) type Layer = BTreeMap<&'static str, Vec<Given>>;
@@ -92,7 +92,8 @@ pub(super) fn file_settings() -> impl Iterator<Item = &'static Setting> {
 }
 
 fn from_file(file: &Table, environment: &Environment) -> Result<Layer> {
-    let names: Vec<_> = file_settings().map(|setting| setting.name).chain(rules::SECTIONS).collect();
+    let names: Vec<_> =
+        file_settings().map(|setting| setting.name).chain(rules::SECTIONS).chain([follow::SECTION]).collect();
     file.allow_only("setting", &names)?;
     let mut layer = Layer::new();
     for setting in file_settings() {

@@ -12,6 +12,7 @@ mod document;
 mod environment;
 mod error;
 mod flags;
+mod follow;
 mod given;
 mod layers;
 mod logging;
@@ -29,6 +30,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 
 pub use error::ConfigError;
+pub use follow::{Effect, Follow, FollowedTable, Host, PostgresServer, SqlName, SslMode, TagTemplate};
 pub use logging::init_logging;
 pub use password_file::{PasswordFile, PasswordFiles};
 pub use rules::{
@@ -74,5 +76,6 @@ pub fn load_from(
     };
     let layers = layers::Layers::gather(flags.values, environment)?;
     let rules = Rules::read(&layers.file, environment, reserved)?;
-    Ok((flags.invocation)(Box::new(assemble::settings(&layers, rules)?)))
+    let follow = follow::read(&layers.file, environment)?;
+    Ok((flags.invocation)(Box::new(assemble::settings(&layers, rules, follow)?)))
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Result;
+use super::follow::Follow;
 use super::given::Given;
 use super::logging::Logging;
 use super::password_file::PasswordFiles;
@@ -47,6 +48,7 @@ pub struct Settings {
     /// Present exactly when the back end is reached over TLS.
     pub backend_tls: Option<Arc<super::BackendTls>>,
     pub rules: Arc<Rules>,
+    pub follow: Vec<Follow>,
     pub(super) logging: Logging,
     pub(super) description: String,
 }

@@ -9,9 +9,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::proxy::Proxy;
-use crate::admin::{Inspect, Lease, Node, Overview, WarmJob};
+use crate::admin::{Following, Inspect, Lease, Node, Overview, WarmJob};
 use crate::backend::{Pool, Purpose, Router, Shape};
 use crate::config::{NearMode, Secret};
+use crate::follow;
 use crate::loads::Row;
 use crate::resp::{Frame, Protocol, command};
 use crate::stored::ledger_reach;
@@ -140,8 +141,19 @@ fn overview(proxy: &Proxy) -> Overview {
                 waiters,
             })
             .collect(),
+        following: proxy.following.iter().map(following).collect(),
         warm_jobs: warm_jobs
             .map(|job| WarmJob { name: job.name, last_run: job.last_run, duration: job.duration, error: job.error })
             .collect(),
+    }
+}
+
+fn following(status: &follow::Status) -> Following {
+    Following {
+        source: status.source.clone(),
+        slot: status.slot.clone(),
+        lag_seconds: status.lag().as_secs_f64(),
+        is_reader: status.is_reader(),
+        problem: status.problem(),
     }
 }

@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 use tokio::task::spawn_local;
 
 use super::inspect::Inspector;
 use super::listeners::{Doorman, Listener, bind_tcp};
 use super::proxy::Proxy;
-use super::{password_files, worker};
+use super::{following, password_files, worker};
 use crate::admin;
 use crate::backend::Router;
 use crate::command::is_reserved;
@@ -41,7 +42,9 @@ pub async fn serve(settings: Settings) -> io::Result<()> {
     let max_clients = clients_allowed(&settings);
     let proxy = Proxy::new(settings, max_clients)?;
     let workers = (0..proxy.settings.threads).map(|number| worker::start(proxy.clone(), number));
-    let (workers, endings): (Vec<_>, Vec<_>) = workers.collect::<io::Result<_>>()?;
+    let (workers, mut endings): (Vec<_>, Vec<_>) = workers.collect::<io::Result<_>>()?;
+    let keep_following = watch::Sender::new(());
+    endings.extend(following::start(proxy.clone(), keep_following.subscribe())?);
 
     let router = Router::start(proxy.backend.clone(), proxy.metrics.recorder());
     spawn_local(proxy.backend.clone().watch());
@@ -58,7 +61,7 @@ pub async fn serve(settings: Settings) -> io::Result<()> {
         _ = join_all(listeners.into_iter().map(|listener| doorman.attend(listener))) => {}
         () = stop.asked() => {}
     }
-    drop(doorman);
+    drop((doorman, keep_following));
     proxy.drain();
     tracing::info!("draining");
     tokio::select! {

@@ -1,5 +1,6 @@
 //! The process: listeners, worker threads, signals and draining.
 
+mod following;
 mod health;
 mod info;
 mod inspect;

@@ -10,9 +10,11 @@ use tokio::time::timeout;
 use crate::backend::layout::{self, Companion, LEDGER};
 use crate::backend::{Backend, Lack, Listener, Node, Pool, Purpose, Role, Router, ServerInfo, Shape, info_field};
 use crate::config::{NearMode, Settings};
+use crate::follow;
 use crate::metrics::Metrics;
 use crate::near;
 use crate::resp::{Frame, Protocol, command};
+use crate::tenant::{ProcessState, Services};
 use crate::units::format_duration;
 
 const REHEARSAL: &str = include_str!("probe.lua");
@@ -26,7 +28,7 @@ impl Report {
     }
 }
 
-/// Gives the report, and an error if the patterns cannot run.
+/// Gives the report, and an error if the patterns cannot run, or changes in a followed database could be missed.
 pub async fn probe(settings: &Settings) -> (String, io::Result<()>) {
     let mut report = Report::default();
     report.add("back end", &settings.backend);
@@ -38,13 +40,34 @@ pub async fn probe(settings: &Settings) -> (String, io::Result<()>) {
     });
     let obstacle = outcome.err().map(|cause| cause.replace(char::is_control, " "));
     let outcome = obstacle.map_or(Ok(()), |cause| Err(io::Error::other(format!("the patterns cannot run: {cause}"))));
-    (report.0, outcome)
+    let following = examine_following(settings, outcome.is_ok(), &mut report).await;
+    (report.0, outcome.and(following))
+}
+
+async fn examine_following(settings: &Settings, has_backend: bool, report: &mut Report) -> io::Result<()> {
+    let mut outcome = Ok(());
+    for followed in &settings.follow {
+        let services = has_backend.then(|| start_router(settings)).transpose()?;
+        let services = services.map(|router| Services::new(router, ProcessState::new(settings), settings.limits));
+        let findings = follow::probe(followed, services.as_ref()).await;
+        findings.lines.iter().for_each(|(label, text)| report.add(label, text));
+        if findings.could_miss_changes {
+            outcome = Err(io::Error::other(format!("changes in {} could be missed", followed.server)));
+        }
+    }
+    outcome
+}
+
+fn start_router(settings: &Settings) -> io::Result<Rc<Router>> {
+    let backend = Backend::new(settings)?;
+    let router = Router::start(backend.clone(), Metrics::new(false, 0).recorder());
+    spawn_local(backend.watch());
+    Ok(router)
 }
 
 async fn examine(settings: &Settings, report: &mut Report) -> Result<(), String> {
-    let backend = Backend::new(settings).map_err(|error| error.to_string())?;
-    let router = Router::start(backend.clone(), Metrics::new(false, 0).recorder());
-    spawn_local(backend.clone().watch());
+    let router = start_router(settings).map_err(|error| error.to_string())?;
+    let backend = &router.backend;
     let pool = Pool::new(router.clone(), backend.home(), Protocol::Resp2, Purpose::Commands);
     let failed = |reply: Frame| explained(&reply.string());
     let first = pool.any_link().await.map_err(failed)?;

@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use crate::backend::Backend;
 use crate::config::{Rules, Settings};
+use crate::follow;
 use crate::metrics::Metrics;
 use crate::origin::warm::Statuses;
 use crate::session::registry::{Registry, Signal};
@@ -25,6 +26,8 @@ pub struct Proxy {
     pub state: Arc<ProcessState>,
     pub clients: Arc<Registry>,
     pub warm_jobs: Statuses,
+    /// One for each `[[follow]]`.
+    pub following: Vec<follow::Status>,
     pub started: Instant,
     draining: AtomicBool,
 }
@@ -39,6 +42,7 @@ impl Proxy {
             state: ProcessState::new(&settings),
             clients: Arc::new(Registry::new(max_clients)),
             warm_jobs: Statuses::default(),
+            following: settings.follow.iter().map(follow::Status::new).collect(),
             started: Instant::now(),
             draining: AtomicBool::new(false),
             settings: Arc::new(settings),

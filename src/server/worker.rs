@@ -36,7 +36,7 @@ pub fn start(proxy: Arc<Proxy>, number: usize) -> io::Result<(mpsc::UnboundedSen
     Ok((sender, ending))
 }
 
-fn run_thread(name: String, task: impl AsyncFnOnce() + Send + 'static) -> io::Result<()> {
+pub fn run_thread(name: String, task: impl AsyncFnOnce() + Send + 'static) -> io::Result<()> {
     let run = move || super::on_this_thread(task()).unwrap_or_else(|error| cannot_start(&error));
     std::thread::Builder::new().name(name).spawn(run).map(drop)
 }

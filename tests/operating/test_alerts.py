@@ -24,6 +24,9 @@ CASES = {
         "LarderOutage",
         0,
     ),
+    "Postgres is far ahead": ({f"larder_follow_lag_seconds{POD}": "0+60x12"}, "LarderFollowLagging", 1),
+    "a large commit took a minute": ({f"larder_follow_lag_seconds{POD}": "0x11 50"}, "LarderFollowLagging", 0),
+    "a table left the publication": ({f"larder_follow_up{POD}": "1 0x12"}, "LarderFollowFailing", 1),
     "loads keep queueing": ({f"larder_loads_queued{POD}": "3x12"}, "LarderLoadsQueued", 1),
 }
 

@@ -10,6 +10,7 @@ import pytest
 from contract.steps import BUSY, LONG, hit, store_stale, take_lease
 from support.deployment import PLANS, Deployment
 from support.larder import ROOT, Larder
+from support.ports import HOST, free_port
 from support.prometheus import Prometheus, samples
 from support.redis_server import Redis
 from support.resp import error
@@ -141,6 +142,7 @@ def test_without_metrics_only_the_gauges_remain(start):
 def busy(start, origin):
     """A larder that has every family of metrics, and a rule whose text needs escaping."""
     rules = origin.rule + "[[keys]]\nmatch = 'a\"\\{b}'\n[[warm]]\nkeys = ['page:warm']\nevery = '1h'"
+    rules += f"\n[[follow]]\nurl = 'postgres://nobody@{HOST}:{free_port()}'\ntables.products.invalidate = 'products'"
     redis = start(Redis())
     larder = start(Larder(backend=redis, config=rules, admin=True))
     larder.redis = redis

@@ -3,10 +3,12 @@
 import pytest
 
 from contract.steps import LONG, hit, take_lease
+from follow.shop import Shop
 from support.browser import Browser
 from support.cluster import Cluster
 from support.larder import Larder
 from support.ports import HOST
+from support.postgres import Postgres
 from support.redis_server import Redis
 from support.waiting import wait_until
 
@@ -143,3 +145,12 @@ def test_a_cluster_is_listed_with_its_slots_even_without_metrics(start, browser,
         shows(browser, "#topology tr", node.address)
     assert sum(map(int, browser.texts("#topology td:last-child"))) == 16384
     shows(browser, "#summary", "Metrics are turned off")
+
+
+def test_the_page_shows_how_far_the_cache_is_behind_postgres(start, browser, visit):
+    shop = Shop(start, start(Postgres()))
+    visit(shop.follower())
+    shows(browser, "#following tr", f"{HOST}:{shop.postgres.port}/postgres", "this proxy", "under 1 s")
+    shop.postgres.kill()
+    shows(browser, "#following tr", "cannot connect")
+    wait_until(lambda: len(browser.texts("#following .bad")) == 2, "the lag shows beside its cause")

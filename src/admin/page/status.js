@@ -152,6 +152,17 @@ function showWarmJobs({ warm_jobs }) {
   showTable("warm-jobs", rows, rows.length > 0 ? "" : "None are configured.");
 }
 
+function showFollowing({ following }) {
+  const rows = following.map(({ source, slot, is_reader, lag_seconds, problem }) => {
+    const database = element("div", "", code(source));
+    if (problem !== null) database.append(element("div", "bad", problem));
+    const reader = is_reader ? "this proxy" : problem === null ? "another proxy" : NONE;
+    return [database, code(slot), reader, lag_seconds < 1 ? "under 1 s" : bad(age(Math.round(lag_seconds)))];
+  });
+  byId("following").hidden = rows.length === 0;
+  showTable("following", rows, "");
+}
+
 function showTopology({ backend, topology, nodes, totals, ledger_reach_seconds }) {
   const rows = nodes.map(({ address, slots }) => [code(address), topology === "cluster" ? String(slots) : ""]);
   setText(byId("topology").querySelector("th:last-child"), topology === "cluster" ? "Slots" : "");
@@ -172,7 +183,7 @@ function show(status) {
   setText(byId("process"), [version, `up ${age(uptime_seconds)}`, ...facts].join(" · "));
   setText(byId("summary"), summary(status));
   byId("traffic").hidden = !counting;
-  const parts = [showOutage, showHotKeys, showRules, showNearCache, showLeases, showWarmJobs, showTopology];
+  const parts = [showOutage, showHotKeys, showRules, showNearCache, showLeases, showFollowing, showWarmJobs, showTopology];
   for (const part of counting ? [showTiles, showPlots, ...parts] : parts) part(status);
 }
 

@@ -46,6 +46,7 @@ impl Inspect for Backend {
             threads: 1,
             uptime: Duration::ZERO,
             leases: (0..100).map(lease).collect(),
+            following: Vec::new(),
             warm_jobs: vec![job(None, None), job(ran, None), job(ran, Some("HTTP 500".into()))],
         }
     }

@@ -25,7 +25,7 @@ pub use layout::{Check, Paging, RecordLayout, TimeUnit};
 pub use namespace::{Namespace, RuleLabel, Section};
 pub use origin::{CacheControl, Origin, OriginRequest};
 pub use series::{Lifetime, SeriesRule};
-pub(super) use template::mask;
+pub(super) use template::{Template, mask};
 pub use warm::{WarmJob, WarmRange};
 
 use super::document::Table;
@@ -104,7 +104,7 @@ fn index<Rule>(
 }
 
 /// Refuses a key that is in none of the `groups`.
-fn check_keys(table: &Table, section: &str, groups: &[&[&str]]) -> Result<()> {
+pub(super) fn check_keys(table: &Table, section: &str, groups: &[&[&str]]) -> Result<()> {
     let keys = groups.concat();
     // In TOML, a setting written below a section becomes part of it.
     let mut settings = file_settings().filter(|setting| !keys.contains(&setting.name));

@@ -4,7 +4,7 @@ use crate::config::error::nearest;
 
 /// Literal text and holes in turn. A literal may be empty.
 #[derive(Clone, Debug)]
-pub(super) struct Template<Hole> {
+pub(in crate::config) struct Template<Hole> {
     pub head: String,
     /// Each hole with the literal after it.
     pub holes: Vec<(Hole, String)>,

@@ -1,5 +1,6 @@
 //! Tests of `load`, with real files in a scratch folder.
 
+mod follow;
 mod matching;
 mod origins;
 mod requests;

@@ -2,6 +2,7 @@
 
 mod backend;
 mod files;
+mod postgres;
 mod verify;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use super::catalog::{self, Setting};
 use super::layers::Layers;
 use super::{Address, Backend, ConfigError, Result, Target};
 pub use backend::BackendTls;
+pub(super) use postgres::{Trust, towards_postgres};
 use verify::{BackendVerifier, ClientVerifier};
 
 pub(super) fn towards_clients(layers: &Layers) -> Result<Option<Arc<ServerConfig>>> {

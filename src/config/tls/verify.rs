@@ -15,7 +15,7 @@ use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifi
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
 use x509_cert::der::Decode;
 
-type Signed = Result<HandshakeSignatureValid, Error>;
+pub(super) type Signed = Result<HandshakeSignatureValid, Error>;
 
 #[derive(Debug)]
 pub(super) struct Authorities {
