@@ -33,7 +33,8 @@ def run(command, folder, environment):
 
 
 def test_a_newcomer_stops_a_stampede_and_sees_the_gain(start, tmp_path):
-    ports = {"6379": start(Redis()).port, "6380": free_port(), "9380": free_port()}
+    redis = start(Redis())
+    ports = {"6379": redis.port, "6380": free_port(), "9380": free_port()}
     page = re.sub("|".join(ports), lambda port: str(ports[port[0]]), (ROOT / "docs/getting-started.md").read_text())
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (tmp_path / "larder").symlink_to(binary())
@@ -57,5 +58,6 @@ def test_a_newcomer_stops_a_stampede_and_sees_the_gain(start, tmp_path):
             match = re.fullmatch("(.+?)".join(map(re.escape, parts[::2])), printed)
             assert match, f"{command} printed {printed!r}, and the page shows {expected!r}"
             shown.update(zip(parts[1::2], match.groups(), strict=True))
-    # The guard and the helper each account for 49 at most.
+    # The guard and the package each account for 49 at most.
     assert 49 < int(shown["count"]) <= 98
+    assert [key for key in redis("KEYS", "*") if not key.startswith(("larder-demo:", "larder:"))] == []

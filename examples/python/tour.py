@@ -1,35 +1,32 @@
-"""The four patterns with redis-py: python tour.py [PORT]"""
+"""The four patterns with the Python package: python tour.py [PORT]"""
 
 import sys
 import time
-from collections.abc import Callable
-from typing import Any
 
-from get_or_load import get_or_load
-from redis import Redis, ResponseError
+import larder
+from redis import Redis
 
-client = Redis("127.0.0.1", int(sys.argv[1]) if sys.argv[1:] else 6380, decode_responses=True)
-send: Callable[..., Any] = client.execute_command
-send("INVALIDATE", "tour")  # Forgets an earlier run.
+cache = larder.Cache(Redis("127.0.0.1", int(sys.argv[1]) if sys.argv[1:] else 6380))
+cache.invalidate("tour")  # Forgets an earlier run.
 
 # If-modified-since: the value travels only when it is newer than the client's copy.
-send("MTSET", "tour:page", "hello", "*", "EX", 60)
-status, value, mtime = send("MTGET", "tour:page", 0, "WITHMTIME")
-print("page:", status, value)
-print("page:", send("MTGET", "tour:page", mtime, "WITHMTIME")[0])
-
-
-def count_likes() -> str:
-    print("counting likes")
-    return "7"
+page = cache.get_if_modified("tour:greeting", None, lambda: "hello", ttl=60, tags=["tour"])
+print("page: modified", page.value)
+page = cache.get_if_modified("tour:greeting", page.version, lambda: "hello", ttl=60, tags=["tour"])
+print("page:", "modified" if page.modified else "unchanged")
 
 
 # One load per miss, and again after its group is invalidated.
-options = "EX", "60", "TAG", "tour", "TAG", "user:42"
-print("likes:", get_or_load(client, "tour:likes", count_likes, *options))
-print("likes:", get_or_load(client, "tour:likes", count_likes, *options))
-send("INVALIDATE", "user:42")
-print("likes:", get_or_load(client, "tour:likes", count_likes, *options))
+@cache.cached("tour:likes", ttl=60, tags=["tour", "user:{user}"])
+def likes(user: int) -> int:
+    print("counting likes")
+    return 7
+
+
+print("likes:", likes(42))
+print("likes:", likes(42))
+cache.invalidate("user:42")
+print("likes:", likes(42))
 
 
 def fail() -> str:
@@ -37,20 +34,22 @@ def fail() -> str:
 
 
 # When a loader fails, a stale value stands in. Without one, the caller gets the error.
-send("MEMOSET", "tour:news", "*", "old news", "PX", 1, "STALE", "1m")
+cache.get_or_load("tour:headline", lambda: "old news", ttl=0.001, stale=60, tags=["tour"])
 time.sleep(0.01)
-print("news:", get_or_load(client, "tour:news", fail))
+print("news:", cache.get_or_load("tour:headline", fail))
 try:
-    get_or_load(client, "tour:weather", fail)
-except (OSError, ResponseError) as error:
+    cache.get_or_load("tour:weather", fail)
+except (OSError, larder.LoadFailed) as error:
     print("weather:", error)
 
-# Time ranges: load the gaps that come with a token, and ask again.
-for until in "2024-01-03", "2024-01-05":
-    while (reply := send("BUCKETGET", "tour:sales", "2024-01-01", until, "1d", "WAIT", "1s"))[0] != "hit":
-        for start, end, token in reply[2]:
-            if token:
-                print("loading sales from", start, "to", end)
-                records = [part for day in range(start, end, 86_400) for part in (day, "a sale")]
-                send("BUCKETSET", "tour:sales", start, end, "1d", token, "TAG", "tour", "RECORDS", *records)
-    print("sales:", len(reply[1]))
+
+def load_sales(start: int, end: int) -> list[tuple[int, str]]:
+    print("loading sales from", start, "to", end)
+    return [(day, "a sale") for day in range(start, end, 86_400)]
+
+
+# Time ranges: only the days that are not cached are loaded.
+NEW_YEAR = 1_704_067_200
+for days in 2, 4:
+    sales = cache.get_or_load_range("tour:sales", NEW_YEAR, NEW_YEAR + days * 86_400, "1d", load_sales, tags=["tour"])
+    print("sales:", len(sales))

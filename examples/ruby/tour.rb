@@ -6,7 +6,7 @@ require "redis"
 require_relative "get_or_load"
 
 client = Redis.new(host: "127.0.0.1", port: Integer(ARGV.fetch(0, 6380)))
-client.call("INVALIDATE", "tour") # Forgets an earlier run.
+invalidate(client, "tour") # Forgets an earlier run.
 
 # If-modified-since: the value travels only when it is newer than the client's copy.
 client.call("MTSET", "tour:page", "hello", "*", "EX", 60)
@@ -16,13 +16,13 @@ puts "page: #{client.call('MTGET', 'tour:page', mtime, 'WITHMTIME').first}"
 
 # One load per miss, and again after its group is invalidated.
 likes = lambda do
-  get_or_load(client, "tour:likes", "EX", 60, "TAG", "tour", "TAG", "user:42") do
+  get_or_load(client, "tour:likes", "EX", 60, "TAG", "tour") do
     puts "counting likes"
-    "7"
+    Loaded.new("7", ["user:42"])
   end
 end
 2.times { puts "likes: #{likes.call}" }
-client.call("INVALIDATE", "user:42")
+invalidate(client, "user:42")
 puts "likes: #{likes.call}"
 
 # When a loader fails, a stale value stands in. Without one, the caller gets the error.
@@ -36,16 +36,13 @@ rescue IOError, Redis::CommandError => e
   puts "weather: #{e.message}"
 end
 
-# Time ranges: load the gaps that come with a token, and ask again.
-%w[2024-01-03 2024-01-05].each do |to|
-  until (reply = client.call("BUCKETGET", "tour:sales", "2024-01-01", to, "1d", "WAIT", "500ms")).first == "hit"
-    reply[2].each do |start, finish, token|
-      next unless token
-
-      puts "loading sales from #{start} to #{finish}"
-      records = (start...finish).step(86_400).flat_map { |day| [day, "a sale"] }
-      client.call("BUCKETSET", "tour:sales", start, finish, "1d", token, "TAG", "tour", "RECORDS", *records)
-    end
+# Time ranges: only the days that are not cached are loaded.
+new_year = Time.utc(2024).to_i
+[2, 4].each do |days|
+  range = new_year...new_year + days * 86_400
+  sales = get_or_load_range(client, "tour:sales", range, "1d", "TAG", "tour") do |start, finish|
+    puts "loading sales from #{start} to #{finish}"
+    (start...finish).step(86_400).map { |day| [day, "a sale"] }
   end
-  puts "sales: #{reply[1].size}"
+  puts "sales: #{sales.size}"
 end

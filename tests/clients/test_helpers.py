@@ -1,4 +1,4 @@
-"""One table of behaviours for the "get or load" helpers of every language, with their real clients."""
+"""One table of behaviours for the packages and helpers of every language, with their real clients."""
 
 import time
 
@@ -75,8 +75,74 @@ def test_a_value_is_loaded_once_and_keeps_its_bytes(helper, caller, larder, valu
         assert caller(key, protocol=protocol).call().hear() == got(value)
         assert larder("MEMOGET", key) == ["hit", to_text(value), None]
         assert 0 < larder("TTL", key) <= 600
-        larder("INVALIDATE", f"tag:{key}")
-        assert larder("MEMOGET", key)[0] == "miss"
+        for tag in f"tag:{key}", "row":
+            larder("INVALIDATE", tag)
+            assert loading(caller, key).load(value).hear() == got(value)
+
+
+def test_a_wrong_option_is_an_error_and_leaves_no_lease(caller, larder):
+    program = caller("k", ttl=-1).call()
+    # The packages see it before they load.
+    if (outcome := program.hear()) == "load k":
+        outcome = program.load(b"v").hear()
+    assert outcome.startswith("error") and "positive" in outcome
+    assert larder("MEMOGET", "k", "WAIT", 0)[0] == "miss"
+
+
+def test_larder_is_told_that_a_key_which_the_loader_leaves_out_is_absent(start, helper, larder):
+    relay, requests = start(Relay(larder.port)), bytearray()
+    relay.on_request = requests.extend
+    program = start(Caller(helper, relay.port, "none", "none")).call()
+    assert [program.hear(), program.load(None).hear()] == ["load none", got(None, None)]
+    assert b"\r\nABSENT\r\n" in requests
+
+
+@pytest.mark.parametrize("name", [name for name in HELPERS if name not in ("php", "rust")])
+def test_a_herd_on_one_default_client_loads_once(start, larder, name):
+    # More than any default pool has. redis-rb has none.
+    size = 30 if name == "ruby" else 200
+    herd = start(Caller(HELPERS[name], larder.port, "k", callers=size)).call()
+    assert herd.hear() == "load k"
+    # Long enough for all to arrive.
+    time.sleep(1)
+    herd.load(b"v")
+    assert [herd.hear() for _ in range(size)] == [got(b"v")] * size
+
+
+def test_an_invalidation_outlasts_a_restart_of_the_proxy(caller, larder):
+    assert larder("MEMOSET", "k", "*", "v", "TAG", "t") == 1
+    program = caller("k")
+    larder.kill()
+    program.say("invalidate t")
+    # Long enough for the first try to fail.
+    time.sleep(0.5)
+    larder.start()
+    assert [program.hear(), larder("MEMOGET", "k")[0]] == ["invalidated", "miss"]
+
+
+def records(start, end):
+    return " ".join(["records", *(f"{at}=at{at}" for at in range(start, end, 30))])
+
+
+def test_a_range_loads_its_own_gaps_and_waits_for_the_others(caller, larder):
+    assert larder("BUCKETSET", "s", 60, 120, "1m", "*", "RECORDS", 60, "at60", 90, "at90") == 1
+    [[_, _, token]] = larder("BUCKETGET", "s", 180, 240, "1m", "LEASE", "1m")[2]
+    program = caller("s")
+    program.say("range 30 270")
+    assert [program.hear() for _ in range(3)] == ["load 0 60", "load 120 180", "load 240 300"]
+    wait_until(lambda: larder.waiters == 1, "it waits for the rest")
+    assert larder("BUCKETSET", "s", 180, 240, "1m", token, "RECORDS", 180, "at180", 210, "at210") == 1
+    assert program.hear() == records(30, 270)
+    again = caller("s")
+    again.say("range 0 300")
+    assert again.hear() == records(0, 300)
+
+
+def test_a_range_is_loaded_without_the_proxy(caller, larder):
+    program = caller("s")
+    larder.kill()
+    program.say("range 60 180")
+    assert [program.hear(), program.hear()] == ["load 60 180", records(60, 180)]
 
 
 def test_a_loader_that_takes_three_leases_runs_once_for_20_callers(start, larder):
@@ -113,8 +179,8 @@ def test_a_cancelled_loader_hands_its_lease_to_a_waiter(start, caller, larder):
 @pytest.mark.parametrize("name", [name for name, each in HELPERS.items() if each.can_be_cancelled_while_asking])
 def test_a_lease_that_arrives_after_its_caller_was_cancelled_is_given_back(start, redis, larder, name):
     relay = start(Relay(larder.port))
+    relay.on_reply = lambda data: b"\nmiss\r" in data and relay.hold(requests=False)
     program = start(Caller(HELPERS[name], relay.port, "k"))
-    relay.hold(requests=False)
     program.call()
     wait_until(lambda: larder.info()["misses"] == "1", "the lease has been granted")
     assert program.cancel().hear() == "cancelled"
@@ -144,7 +210,7 @@ def test_another_callers_failure_is_passed_on_and_nothing_is_loaded(caller, lard
 def test_a_stale_value_stands_in_for_a_failed_refresh(caller, larder):
     store_stale(larder, "k", "old")
     program = caller("k").call()
-    # Node returns it before the refresh ends.
+    # The packages and Go return it before the refresh ends.
     assert {program.hear(), program.fail(SECRET).hear()} == {"load k", got(b"old")}
 
 

@@ -1,4 +1,4 @@
-"""A job queue, a crowded connection and Redis's own tools work through larder."""
+"""A job queue and Redis's own tools work through larder."""
 
 import csv
 import json
@@ -23,12 +23,6 @@ def run(*command, feed=b""):
 @pytest.fixture
 def redis(start):
     return start(Redis())
-
-
-def test_500_calls_over_20_cold_keys_on_one_ioredis_connection_make_20_loads(larder):
-    values = json.loads(run("node", HERE / "crowd.mjs", larder.port))
-    assert values == [f"key:{number % 20} load 1" for number in range(500)]
-    assert larder("MGET", *(f"loads:key:{number}" for number in range(20))) == ["1"] * 20
 
 
 def test_bullmq_completes_its_jobs(start, redis):

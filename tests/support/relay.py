@@ -60,6 +60,9 @@ class Relay:
         self._requests_flow.set()
         self._replies_flow.set()
 
+    def on_request(self, data):
+        """Is shown the client's bytes before they are passed on."""
+
     def on_reply(self, data):
         """Is shown the server's bytes before they are passed on."""
 
@@ -79,13 +82,13 @@ class Relay:
     def _serve(self, near, far):
         replies = threading.Thread(target=_pump, args=[far, near, self._replies_flow, self.on_reply], daemon=True)
         replies.start()
-        _pump(near, far, self._requests_flow)
+        _pump(near, far, self._requests_flow, self.on_request)
         replies.join()
         with self._lock, near, far:
             self._sockets -= {near, far}
 
 
-def _pump(source, sink, flow, on_data=lambda data: None):
+def _pump(source, sink, flow, on_data):
     with suppress(OSError):
         sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         while data := source.recv(1 << 16):

@@ -1,52 +1,55 @@
-// Calls the Node helper as ../helpers.py directs. The first argument names the client.
-import { createRequire } from "node:module";
+// Calls the Node package as ../helpers.py directs. The first argument names the client.
 import { createInterface } from "node:readline";
-import { getOrLoad, getOrLoadMany } from "../../../examples/node/get-or-load.js";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Cache, Loaded, LoadFailed } from "../../../clients/node/src/index.js";
+import { connect } from "./node_clients.mjs";
 
-const require = createRequire(new URL("../../../examples/node/", import.meta.url));
 const [library, port, protocol, callers, ...keys] = process.argv.slice(2);
 const input = createInterface(process.stdin).on("close", () => process.exit())[Symbol.asyncIterator]();
 const cancelling = new AbortController();
 process.on("SIGTERM", () => cancelling.abort());
 
-async function connect() {
-  if (library === "ioredis") {
-    const client = new (require("ioredis").Redis)(Number(port), "127.0.0.1", { protocol: Number(protocol) });
-    client.on("error", () => {});
-    return (...words) => client.callBuffer(...words);
-  }
-  const { createClient, RESP_TYPES } = require("redis");
-  const client = createClient({ url: `redis://127.0.0.1:${port}`, RESP: Number(protocol) });
-  await client.on("error", () => {}).connect();
-  return (...words) => client.sendCommand(words, { typeMapping: { [RESP_TYPES.BLOB_STRING]: Buffer } });
-}
-
 async function load(wanted) {
   console.log("load", ...wanted);
   const [verb, ...words] = (await input.next()).value.split(" ");
   if (verb === "fail") throw new Error(words[0]);
-  const entry = (word, index) => (word === "-" ? [] : [[wanted[index], Buffer.from(word.slice(1), "hex")]]);
-  return new Map(words.flatMap(entry));
+  const loaded = (word) => new Loaded(Buffer.from(word.slice(1), "hex"), { tags: ["row"] });
+  return new Map(words.flatMap((word, index) => (word === "-" ? [] : [[wanted[index], loaded(word)]])));
 }
 
-const options = (key) => ["EX", "600", "TAG", `tag:${key}`];
-
-async function values(send, signal) {
-  if (keys.length === 1) {
-    const loadOne = async () => (await load(keys)).get(keys[0]);
-    return [await getOrLoad(send, keys[0], loadOne, options(keys[0]), 30_000, signal)];
-  }
-  const found = await getOrLoadMany(send, keys, load, options, 30_000, signal);
-  return keys.map((key) => found.get(key));
+function* loadRange(start, end) {
+  console.log(`load ${start} ${end}`);
+  for (let time = end; time >= start; time -= 30) yield [time, `at${time}`];
 }
 
-const send = await connect();
-await send("PING");
+async function values(signal) {
+  const options = { ttl: Number(process.env.TTL), tags: (key) => [`tag:${key}`], signal };
+  if (keys.length === 1) return [await cache.getOrLoad(keys[0], async () => (await load(keys)).get(keys[0]), options)];
+  const found = await cache.getOrLoadMany(keys, load, options);
+  return keys.map((key) => found.get(key) ?? null);
+}
+
+function describe(error) {
+  if (error.name === "AbortError") return "cancelled";
+  return `error ${error instanceof LoadFailed ? "LOADFAILED " : ""}${error.message}`;
+}
+
+const { client } = await connect(library, port, { protocol: Number(protocol) });
+// A loaded machine is no outage.
+const cache = new Cache(client, { codec: { encode: (data) => data, decode: (data) => data }, replyTimeout: 20 });
 console.log("connected");
-await input.next();
-for (let caller = 0; caller < Number(callers); caller++) {
-  values(send, caller === 0 ? cancelling.signal : undefined).then(
-    (found) => console.log("got", ...found.map((value) => (value === null ? "-" : `x${value.toString("hex")}`))),
-    (error) => console.log(error.name === "AbortError" ? "cancelled" : `error ${error.message}`),
-  );
+const [verb, ...words] = (await input.next()).value.split(" ");
+if (verb === "invalidate") {
+  await cache.invalidate(...words);
+  console.log("invalidated");
+} else if (verb === "range") {
+  const records = await cache.getOrLoadRange(keys[0], ...words.map(Number), "1m", loadRange);
+  console.log("records", ...records.map((record) => record.join("=")));
+} else {
+  for (let caller = 0; caller < Number(callers); caller++, await sleep(1)) {
+    values(caller === 0 ? cancelling.signal : undefined).then(
+      (found) => console.log("got", ...found.map((value) => (value === null ? "-" : `x${value.toString("hex")}`))),
+      (error) => console.log(describe(error)),
+    );
+  }
 }

@@ -13,9 +13,11 @@ load = lambda do |wanted|
   verb, *words = $stdin.gets.split
   raise IOError, words.first if verb == "fail"
 
-  wanted.zip(words).to_h.reject { |_, word| word == "-" }.transform_values { |word| [word[1..]].pack("H*") }
+  wanted.zip(words).to_h.reject { |_, word| word == "-" }.transform_values do |word|
+    Loaded.new([word[1..]].pack("H*"), ["row"])
+  end
 end
-options = ->(key) { ["EX", 600, "TAG", "tag:#{key}"] }
+options = ->(key) { ["EX", Integer(ENV.fetch("TTL")), "TAG", "tag:#{key}"] }
 
 call = lambda do |redis|
   values = if keys.size == 1
@@ -33,7 +35,18 @@ end
 # The threads share one client, which is the harder case.
 client = Redis.new(host: "127.0.0.1", port: Integer(port)).tap(&:ping)
 say.call("connected")
-$stdin.gets
+verb, *words = $stdin.gets.split
+if verb == "invalidate"
+  invalidate(client, *words)
+  exit say.call("invalidated").positive?
+elsif verb == "range"
+  from, to = words.map { |word| Integer(word) }
+  records = get_or_load_range(client, keys[0], from...to, "1m") do |start, finish|
+    say.call("load", start, finish)
+    start.step(finish, 30).map { |time| [time, "at#{time}"] }.reverse
+  end
+  exit say.call("records", *records.map { |record| record.join("=") }).positive?
+end
 threads = Array.new(Integer(callers) - 1) { Thread.new(client, &call) }
 call.call(client)
 threads.each(&:join)
