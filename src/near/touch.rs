@@ -13,7 +13,7 @@ use crate::backend::Expect;
 use crate::backend::layout::slot_of;
 use crate::resp::Encode;
 
-const GATHERED_FOR: Duration = Duration::from_millis(20);
+const GATHERED_FOR: Duration = Duration::from_millis(100);
 
 /// Ends with the scope.
 pub async fn serve(scope: Weak<Scope>, tracker: Rc<Tracker>) {
