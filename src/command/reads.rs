@@ -8,12 +8,14 @@ use super::table::Handling;
 use crate::backend::Call;
 use crate::config::Namespace;
 use crate::metrics::{Outcome, Pattern, Recorder};
+use crate::near::Lookup;
 use crate::patterns::buckets::BucketGet;
 use crate::patterns::mtget::MtGet;
 use crate::patterns::tags::required;
 use crate::patterns::{Result, Target, memoget};
-use crate::read::{Query, Read, Stage};
-use crate::resp::{Frame, Request};
+use crate::read::{Hit, Query, Read, Stage};
+use crate::resp::{Args, Frame, Request};
+use crate::stored::Labels;
 
 /// What a read's outcome is counted under.
 #[derive(Clone, Copy)]
@@ -32,11 +34,7 @@ impl Rulebook {
         request: Request,
         slot: Option<u16>,
     ) -> std::result::Result<(Read, Tally), Request> {
-        let pattern = match handling {
-            Handling::Own(spec) if let (Own::Pattern(pattern), false) = (spec.own, spec.writes) => pattern,
-            Handling::Get => Pattern::CachedGet,
-            _ => return Err(request),
-        };
+        let Some(pattern) = pattern_read_by(handling) else { return Err(request) };
         let Ok(query) = self.query(handling, &request) else { return Err(request) };
         let mut read = Read::new(request, query, slot);
         let rule = self.namespace_of(pattern, read.request.args().at(1));
@@ -53,6 +51,26 @@ impl Rulebook {
             _ => require(&mut read, None, rule),
         }
         Ok((read, Tally { pattern, rule: rule.map(|rule| self.remember(&rule.label)) }))
+    }
+
+    /// None unless the command reads one key, of which the near cache has a copy that meets its rule.
+    #[inline]
+    pub fn hit(&self, lookup: &Lookup<'_>, handling: Handling, args: Args<'_>) -> Option<(Hit, Tally)> {
+        let (pattern, key) = (pattern_read_by(handling)?, args.at(1));
+        let rule = self.namespace_of(pattern, key);
+        let query = match pattern {
+            Pattern::MtGet => {
+                Query::MtGet { mtget: MtGet::parse(args).ok()?, loads: rule.is_some_and(|rule| rule.origin.is_some()) }
+            }
+            Pattern::MemoGet => Query::MemoGet(memoget::parse_one(args).ok()?),
+            Pattern::CachedGet if args.len() == 2 && args.is(0, "GET") => Query::Get,
+            _ => return None,
+        };
+        let hit = Hit::find(lookup, query, key)?;
+        let meets = |rule: &Namespace| {
+            hit.copy().meets(rule.serial, || Labels::new(&required(Some(rule), key, Target::Backend)))
+        };
+        rule.is_none_or(meets).then(|| (hit, Tally { pattern, rule: rule.map(|rule| self.remember(&rule.label)) }))
     }
 
     pub(super) fn query(&self, handling: Handling, request: &Request) -> Result<Query> {
@@ -87,8 +105,22 @@ impl Rulebook {
             }
             return;
         }
-        recorder.key(args.at(1));
+        self.count_key(args.at(1), tally, outcome, recorder);
+    }
+
+    #[inline]
+    pub fn count_key(&self, key: &[u8], tally: Tally, outcome: Outcome, recorder: &Recorder) {
+        recorder.key(key);
         self.with_label(tally.rule, |label| recorder.outcome(tally.pattern, outcome, label));
+    }
+}
+
+#[inline]
+fn pattern_read_by(handling: Handling) -> Option<Pattern> {
+    match handling {
+        Handling::Own(spec) if let (Own::Pattern(pattern), false) = (spec.own, spec.writes) => Some(pattern),
+        Handling::Get => Some(Pattern::CachedGet),
+        _ => None,
     }
 }
 

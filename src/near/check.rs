@@ -59,7 +59,7 @@ impl Checker {
     /// Ends when the feed is closed. If `replies_pass_notices`, a check ends with a second round trip.
     pub async fn serve(self, rhythm: Rc<Rhythm>, replies_pass_notices: bool) {
         let feed = &self.connection.feed;
-        let mut in_flight = FuturesUnordered::new();
+        let (mut in_flight, mut has_company) = (FuturesUnordered::new(), false);
         loop {
             tokio::select! {
                 biased;
@@ -68,10 +68,13 @@ impl Checker {
                     if !is_asked {
                         return;
                     }
-                    // Every client that is ready may join.
-                    tokio::task::yield_now().await;
+                    // Those whose requests have just arrived may join too. A lone client would only pay for that.
+                    if has_company {
+                        tokio::task::yield_now().await;
+                    }
                     let now = Moment::now();
                     if let Some(check) = feed.take_next(now) {
+                        has_company = check.askers > 1 || !in_flight.is_empty();
                         rhythm.note_check(check.askers, now);
                         in_flight.push(self.run(check, now, replies_pass_notices));
                     }

@@ -2,7 +2,7 @@
 
 use std::hint::black_box;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::Moment;
@@ -10,7 +10,7 @@ use super::admission::{Admission, Ending};
 use super::clock::AtomicMoment;
 use super::feed::Feed;
 use super::prefixes::Prefix;
-use crate::stored::{Content, Record, Value};
+use crate::stored::{Content, Labels, Record, Value};
 
 /// Redis's LFU counter grows with the logarithm of a key's reads, so a sample of the hits keeps its rank.
 const HITS_PER_SAMPLE: u32 = 8;
@@ -69,12 +69,32 @@ pub struct Copy {
     pub(super) usage: Usage,
 }
 
+impl Copy {
+    /// Whether it has what the rule with this serial number requires of its key, which is worked out only once.
+    #[inline]
+    pub fn meets(&self, rule: u64, required: impl FnOnce() -> Labels) -> bool {
+        if self.usage.rule_met.load(Ordering::Relaxed) == rule {
+            return true;
+        }
+        let required = required();
+        // A string's source is in its note, which is read with its mtime.
+        let is_known = self.detail.mtime || required.source.is_none();
+        let meets = is_known && (matches!(self.record.content, Content::Nothing) || self.record.meets(&required));
+        if meets {
+            self.usage.rule_met.store(rule, Ordering::Relaxed);
+        }
+        meets
+    }
+}
+
 /// These have the processor fetch a copy from memory. Done for a whole batch in one loop, the waits overlap.
 impl Copy {
+    #[inline]
     pub fn prefetch(&self) {
         black_box((self.usage.hits(), self.expires, self.record.tagged.is_some()));
     }
 
+    #[inline]
     pub fn prefetch_with_value(&self) {
         self.prefetch();
         if let Content::Value(Value { bytes: Some(bytes), .. }) | Content::Text(bytes) = &self.record.content {
@@ -97,6 +117,7 @@ pub(super) struct Usage {
     hits_at_last_sample: AtomicU32,
     sample_due: AtomicMoment,
     renewing: AtomicBool,
+    rule_met: AtomicU64,
 }
 
 impl Usage {
@@ -111,9 +132,11 @@ impl Usage {
             hits_at_last_sample: hits.into(),
             sample_due: AtomicMoment::new(now.plus(LONGEST_BETWEEN_SAMPLES)),
             renewing: false.into(),
+            rule_met: u64::MAX.into(),
         }
     }
 
+    #[inline]
     pub fn is_current(&self) -> bool {
         !self.retired.load(Ordering::Acquire)
     }
@@ -126,11 +149,13 @@ impl Usage {
         self.invalidated.store(true, Ordering::Relaxed);
     }
 
+    #[inline]
     pub fn hits(&self) -> u32 {
         self.hits.load(Ordering::Relaxed)
     }
 
     /// True if this hit is to be sampled. Threads may lose each other's counts, which is cheaper than to agree.
+    #[inline]
     pub fn count_hit(&self, now: Moment) -> bool {
         let hits = self.hits().wrapping_add(1);
         self.hits.store(hits, Ordering::Relaxed);

@@ -34,8 +34,8 @@ use tokio::sync::mpsc;
 pub use canary::try_notices;
 pub use clock::Moment;
 pub use copy::{Copy, Detail, Kind};
-pub use proof::{Proof, Trust};
-pub use scope::Scope;
+pub use proof::{Proof, ProofRequest, Trust};
+pub use scope::{Lookup, Scope};
 
 use crate::backend::{Identity, Pool, Purpose, Router};
 use crate::config::{NearMode, Settings};

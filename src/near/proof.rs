@@ -28,29 +28,54 @@ pub struct Proof {
     asked: Moment,
 }
 
-impl Proof {
-    /// Asks for the checks that these copies need. Each comes with its key's name.
-    pub fn ask(trust: Trust, now: Moment, visit: impl FnOnce(&mut dyn FnMut(&[u8], &Copy))) -> Self {
-        let mut feeds = SmallVec::<[(Arc<Feed>, Needs); 1]>::new();
-        let trusts = |feed: &Feed| matches!(trust, Trust::Within { .. }) && feed.can_cover_all_slots;
-        visit(&mut |name, copy| {
-            let needs = needs_of(&mut feeds, &copy.feed);
-            if copy.feed.is_cluster && !trusts(&copy.feed) {
-                needs.slots.entry(slot_of(name)).or_insert_with(|| name.into());
-            }
-            if let Some(feed) = &copy.ledger_feed {
-                needs_of(&mut feeds, feed).ledger = true;
-            }
-        });
-        let checks = feeds.into_iter().map(|(feed, needs)| match trust {
-            Trust::Within { window, last_write } if trusts(&feed) => {
+/// Gathers what some copies need shown.
+pub struct ProofRequest<'a> {
+    trust: Trust,
+    feeds: SmallVec<[(&'a Feed, Needs); 1]>,
+}
+
+impl<'a> ProofRequest<'a> {
+    pub fn new(trust: Trust) -> Self {
+        Self { trust, feeds: SmallVec::new() }
+    }
+
+    #[inline]
+    pub fn cover(&mut self, name: &[u8], copy: &'a Copy) {
+        let needs_slot = copy.feed.is_cluster && !self.trusts(&copy.feed);
+        let needs = self.needs_of(&copy.feed);
+        if needs_slot {
+            needs.slots.entry(slot_of(name)).or_insert_with(|| name.into());
+        }
+        if let Some(feed) = &copy.ledger_feed {
+            self.needs_of(feed).ledger = true;
+        }
+    }
+
+    pub fn send(self, now: Moment) -> Proof {
+        let checks = self.feeds.into_iter().map(|(feed, needs)| match self.trust {
+            Trust::Within { window, last_write } if feed.can_cover_all_slots => {
                 feed.recent_check(needs.ledger, now.minus(window).max(last_write), now.minus(window / 2))
             }
             _ => feed.next_check(needs),
         });
-        Self { checks: checks.collect(), asked: now }
+        Proof { checks: checks.collect(), asked: now }
     }
 
+    fn trusts(&self, feed: &Feed) -> bool {
+        matches!(self.trust, Trust::Within { .. }) && feed.can_cover_all_slots
+    }
+
+    #[inline]
+    fn needs_of(&mut self, feed: &'a Feed) -> &mut Needs {
+        let position = self.feeds.iter().position(|(known, _)| std::ptr::eq(*known, feed)).unwrap_or_else(|| {
+            self.feeds.push((feed, Needs::default()));
+            self.feeds.len() - 1
+        });
+        &mut self.feeds[position].1
+    }
+}
+
+impl Proof {
     /// Waits for the checks, and tells whether the same copies may be served.
     pub async fn holds<'a>(&self, scope: &Scope, mut copies: impl Iterator<Item = &'a Copy> + Clone) -> bool {
         let mut positions = SmallVec::<[_; 1]>::new();
@@ -70,14 +95,6 @@ impl Proof {
             copy.usage.is_current() && self.asked < copy.expires && copy.record.tagged.as_ref().is_none_or(is_valid)
         })
     }
-}
-
-fn needs_of<'a>(feeds: &'a mut SmallVec<[(Arc<Feed>, Needs); 1]>, feed: &Arc<Feed>) -> &'a mut Needs {
-    let position = feeds.iter().position(|(known, _)| Arc::ptr_eq(known, feed)).unwrap_or_else(|| {
-        feeds.push((feed.clone(), Needs::default()));
-        feeds.len() - 1
-    });
-    &mut feeds[position].1
 }
 
 impl Copy {

@@ -1,5 +1,6 @@
 //! One user's and database's part of the near cache, as the threads that serve clients use it.
 
+use std::cell::OnceCell;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, RwLockReadGuard};
 
@@ -12,7 +13,7 @@ use super::table::{Copies, Key};
 use super::{Copy, Detail, Kind, Moment, NearCache, lock};
 use crate::backend::Identity;
 use crate::stored::value::Shape;
-use crate::stored::{Content, LedgerCopy, Verdict};
+use crate::stored::{Content, LedgerCopy, LedgerState, Verdict};
 
 /// Names are sent again in checks and touches, where a long one would cost more than its hits save.
 const LONGEST_NAME: usize = 512;
@@ -67,9 +68,13 @@ impl Scope {
         !self.is_refused.load(Relaxed)
     }
 
+    pub fn lookup(&self) -> Lookup<'_> {
+        Lookup { scope: self, copies: self.cache.table.read() }
+    }
+
     /// `generation` is the back end's.
-    pub fn lookup(&self, now: Moment, generation: u64) -> Lookup<'_> {
-        Lookup { scope: self, copies: self.cache.table.read(), now, generation }
+    pub fn vetting(&self, now: Moment, generation: u64) -> Vetting<'_> {
+        Vetting { scope: self, ledger: OnceCell::new(), now, generation }
     }
 
     /// Counts a read that a copy could have answered. `found` is given if the read found a value.
@@ -166,27 +171,38 @@ impl Drop for Scope {
 pub struct Lookup<'a> {
     scope: &'a Scope,
     copies: RwLockReadGuard<'a, Copies>,
-    now: Moment,
-    generation: u64,
 }
 
 impl Lookup<'_> {
     /// What the table holds for a key, which may be out of date.
+    #[inline]
     pub fn find(&self, kind: Kind, name: &[u8]) -> Option<&Arc<Copy>> {
         self.copies.get(&self.scope.key(kind, name))
     }
+}
 
-    /// Keeps a copy that nothing is known against, which still needs a proof. `Err` says what the ledger has against one.
-    pub fn vet<'a>(&self, found: Option<&'a Arc<Copy>>) -> Result<Option<&'a Arc<Copy>>, Verdict> {
-        let is_current = |copy: &&Arc<Copy>| copy.usage.is_current() && copy.generation == self.generation;
-        let Some(copy) = found.filter(is_current) else { return Ok(None) };
+/// What is known against copies, held still for one batch of keys.
+pub struct Vetting<'a> {
+    scope: &'a Scope,
+    ledger: OnceCell<RwLockReadGuard<'a, LedgerState>>,
+    now: Moment,
+    generation: u64,
+}
+
+impl Vetting<'_> {
+    /// True if nothing is known against the copy, which still needs a proof. `Err` is what the ledger has against it.
+    #[inline]
+    pub fn vet(&self, copy: &Copy) -> Result<bool, Verdict> {
         let admission = &self.scope.cache.admission;
-        if self.now >= copy.expires {
+        if !copy.usage.is_current() || copy.generation != self.generation {
+            return Ok(false);
+        } else if self.now >= copy.expires {
             copy.usage.end(admission, Ending::Aged);
-            return Ok(None);
+            return Ok(false);
         }
-        match copy.record.tagged.as_ref().map_or(Verdict::Valid, |tagged| self.scope.ledger.read().judge(tagged)) {
-            Verdict::Valid => Ok(Some(copy)),
+        let Some(tagged) = &copy.record.tagged else { return Ok(true) };
+        match self.ledger.get_or_init(|| self.scope.ledger.read()).judge(tagged) {
+            Verdict::Valid => Ok(true),
             verdict => {
                 if verdict != Verdict::Undecided {
                     copy.usage.note_invalidated();

@@ -56,6 +56,7 @@ impl Weighter<OwnedKey, Resident> for BySize {
 pub struct Copies(Cache<OwnedKey, Resident, BySize, foldhash::fast::RandomState>);
 
 impl Copies {
+    #[inline]
     pub fn get(&self, key: &Key<&[u8]>) -> Option<&Arc<Copy>> {
         self.0.get(key).map(|resident| &resident.copy)
     }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::parts::{Part, Read, Source, Stage};
 use crate::config::NearMode;
-use crate::near::{Kind, Moment, Proof, Scope, Trust};
+use crate::near::{Kind, Moment, Proof, ProofRequest, Scope, Trust};
 
 /// Copies beside keys that are read from Redis take a second round trip in `strict`. That pays only if they are
 /// most of the batch, and either Redis is close or they are large.
@@ -45,11 +45,7 @@ impl Copies {
     pub fn take(scope: &Arc<Scope>, generation: u64, last_write: Moment, reads: &mut [&mut Read]) -> Option<Self> {
         let now = Moment::now();
         let tally = look_up(scope, generation, now, reads);
-        let trust = match scope.cache.mode {
-            NearMode::Coherent if tally.has_uncovered => Trust::None,
-            NearMode::Coherent | NearMode::Relaxed => Trust::Within { window: scope.cache.window, last_write },
-            _ => Trust::None,
-        };
+        let trust = trust(scope, tally.has_uncovered, last_write);
         let are_all = tally.misses == 0;
         let can_be_proven_now = are_all || !matches!(trust, Trust::None);
         let is_scripted = reads.iter().any(|read| read.stage == Stage::NeedsScript);
@@ -69,8 +65,17 @@ impl Copies {
     }
 }
 
+/// `has_uncovered` says that a key is under no `cache-prefix`.
+pub(super) fn trust(scope: &Scope, has_uncovered: bool, last_write: Moment) -> Trust {
+    match scope.cache.mode {
+        NearMode::Coherent if has_uncovered => Trust::None,
+        NearMode::Coherent | NearMode::Relaxed => Trust::Within { window: scope.cache.window, last_write },
+        _ => Trust::None,
+    }
+}
+
 fn look_up(scope: &Scope, generation: u64, now: Moment, reads: &mut [&mut Read]) -> Tally {
-    let lookup = scope.lookup(now, generation);
+    let (lookup, vetting) = (scope.lookup(), scope.vetting(now, generation));
     let mut found = SmallVec::<[_; 32]>::new();
     for read in reads.iter().filter(|read| read.may_use_copies) {
         let Some(kind) = read.query.kind() else { continue };
@@ -87,8 +92,8 @@ fn look_up(scope: &Scope, generation: u64, now: Moment, reads: &mut [&mut Read])
         };
         let copies_before = tally.copies;
         for (part, found) in parts.iter_mut().zip(&mut found) {
-            match lookup.vet(found) {
-                Ok(Some(copy)) if copy.detail.mtime || !part.needs_note(query) => {
+            match found.map(|copy| vetting.vet(copy).map(|is_usable| (copy, is_usable))).transpose() {
+                Ok(Some((copy, true))) if copy.detail.mtime || !part.needs_note(query) => {
                     part.has_copy = part.is_answered_by(query, &copy.record);
                     if part.has_copy {
                         part.source = Source::Copy(copy.clone());
@@ -114,13 +119,13 @@ fn look_up(scope: &Scope, generation: u64, now: Moment, reads: &mut [&mut Read])
 }
 
 fn ask_for_proof(trust: Trust, now: Moment, reads: &[&mut Read]) -> Proof {
-    Proof::ask(trust, now, |cover| {
-        for read in reads {
-            read.query.for_each_key(read.request.args(), |position, name| {
-                read.parts[position].copy().into_iter().for_each(|copy| cover(name, copy));
-            });
-        }
-    })
+    let mut request = ProofRequest::new(trust);
+    for read in reads {
+        read.query.for_each_key(read.request.args(), |position, name| {
+            read.parts[position].copy().into_iter().for_each(|copy| request.cover(name, copy));
+        });
+    }
+    request.send(now)
 }
 
 /// Tells the near cache which keys were served from it, and which could have been.

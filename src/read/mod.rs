@@ -6,11 +6,13 @@
 
 mod copies;
 mod fetch;
+mod hit;
 mod judge;
 mod parts;
 mod query;
 mod reading;
 
+pub use hit::Hit;
 pub use parts::{Read, Stage};
 pub use query::Query;
 pub use reading::{Ahead, Reading};

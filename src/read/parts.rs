@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::query::Query;
 use crate::metrics::Outcome;
 use crate::near::Copy;
-use crate::patterns::{buckets, memoget};
+use crate::patterns::buckets;
 use crate::resp::{Encode, Frame, Outbox, Protocol, Request};
 use crate::stored::value::Shape;
 use crate::stored::{Content, Labels, Record, Value};
@@ -170,16 +170,6 @@ impl Read {
                     _ => Outcome::Hit,
                 }
             }
-            (_, Query::MtGet { mtget, .. }) => return mtget.reply(self.parts[0].value(), protocol, out),
-            (_, Query::MemoGet(_) | Query::MemoMGet(..)) => {
-                if let Query::MemoMGet(count, _) = self.query {
-                    out.array(count);
-                }
-                for bytes in self.parts.iter().filter_map(|part| part.value()?.bytes.as_ref()) {
-                    memoget::reply_hit(bytes, protocol, out);
-                }
-                Outcome::Hit
-            }
             (_, Query::BucketGet(read)) => {
                 let contents = self.parts.iter().filter_map(Part::content);
                 let found =
@@ -187,25 +177,17 @@ impl Read {
                 buckets::reply_hit(found, read.range(), out);
                 Outcome::Hit
             }
-            (_, Query::Get | Query::MultiGet | Query::Other) => self.reply_texts(protocol, out),
+            _ => return self.reply_for_keys(protocol, out),
         };
         (outcome, 0)
     }
 
-    fn reply_texts(&self, protocol: Protocol, out: &mut Outbox) -> Outcome {
-        if matches!(self.query, Query::MultiGet) {
+    fn reply_for_keys(&self, protocol: Protocol, out: &mut Outbox) -> (Outcome, usize) {
+        if matches!(self.query, Query::MemoMGet(..) | Query::MultiGet) {
             out.array(self.parts.len());
         }
-        let mut outcome = Outcome::Hit;
-        for part in &self.parts {
-            if let Some(Content::Text(text)) = part.content() {
-                out.shared_bulk(text);
-            } else {
-                out.null(protocol);
-                outcome = Outcome::Missing;
-            }
-        }
-        outcome
+        let replies = self.parts.iter().filter_map(Part::content).map(|it| self.query.reply_for_key(it, protocol, out));
+        replies.reduce(|all, one| if one.0 == Outcome::Missing { one } else { all }).unwrap_or((Outcome::Hit, 0))
     }
 
     /// Decides what comes next, once Redis has answered for each key that was asked for.

@@ -2,13 +2,14 @@
 
 use std::rc::Rc;
 
+use crate::metrics::Outcome;
 use crate::near::{Detail, Kind};
 use crate::patterns::WaitOptions;
 use crate::patterns::buckets::BucketGet;
-use crate::patterns::memoget::FIRST_KEY;
+use crate::patterns::memoget::{self, FIRST_KEY};
 use crate::patterns::mtget::MtGet;
-use crate::resp::Args;
-use crate::stored::Content;
+use crate::resp::{Args, Encode, Outbox, Protocol};
+use crate::stored::{Content, Value};
 
 /// A longer range would push much else out of the near cache, and is seldom hot.
 const MOST_BUCKETS_COPIED: usize = 2048;
@@ -38,6 +39,7 @@ impl Query {
     }
 
     /// None for a read that the near cache never answers.
+    #[inline]
     pub(super) fn kind(&self) -> Option<Kind> {
         match self {
             Self::MtGet { .. } | Self::MemoGet(_) | Self::MemoMGet(..) => Some(Kind::Value),
@@ -48,6 +50,7 @@ impl Query {
         }
     }
 
+    #[inline]
     pub(super) fn needs_mtime(&self) -> bool {
         matches!(self, Self::MtGet { mtget, .. } if mtget.needs_mtime())
     }
@@ -63,6 +66,7 @@ impl Query {
     }
 
     /// Whether a key that holds this needs no lease and no load.
+    #[inline]
     pub(super) fn is_answered_by(&self, content: &Content) -> bool {
         match (self, content) {
             (Self::MtGet { loads, .. }, Content::Nothing) => !loads,
@@ -70,6 +74,24 @@ impl Query {
             (Self::MemoGet(_) | Self::MemoMGet(..), Content::Value(value)) => value.bytes.is_some(),
             (Self::BucketGet(_), Content::Bucket(_)) => true,
             _ => self.is_forwardable(),
+        }
+    }
+
+    /// Writes the reply for one key, whose content answers it. Also gives how many bytes the client was spared.
+    #[inline]
+    pub(super) fn reply_for_key(&self, content: &Content, protocol: Protocol, out: &mut Outbox) -> (Outcome, usize) {
+        match (self, content) {
+            (Self::MtGet { mtget, .. }, Content::Value(value)) => mtget.reply(Some(value), protocol, out),
+            (Self::MtGet { mtget, .. }, _) => mtget.reply(None, protocol, out),
+            (_, Content::Value(Value { bytes: Some(bytes), .. })) => (memoget::reply_hit(bytes, protocol, out), 0),
+            (_, Content::Text(text)) => {
+                out.shared_bulk(text);
+                (Outcome::Hit, 0)
+            }
+            _ => {
+                out.null(protocol);
+                (Outcome::Missing, 0)
+            }
         }
     }
 

@@ -71,6 +71,7 @@ impl Pipeline {
             (count, last) = (count + 1, command.name);
             if mode == ReplyMode::On && !input.is_empty() {
                 count += self.forward_run(&book, input, room - count, limits, &mut last);
+                count += self.hit_run(&book, &command, input, room - count, limits);
                 count += self.read_run(&book, &command, input, room - count, limits);
             }
         }

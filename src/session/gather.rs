@@ -2,7 +2,9 @@
 
 use std::rc::Rc;
 
-use super::batch::{Batch, Operation, Work};
+use smallvec::SmallVec;
+
+use super::batch::{Batch, Hits, Operation, Work};
 use super::cluster::LARGEST_SHARED_REQUEST;
 use super::coherence::{Change, change_by};
 use super::input::{Incoming, Input};
@@ -47,7 +49,60 @@ impl Pipeline {
             self.in_flight.push(Step::ALONE, self.command(source, self.change_by(command, incoming.args)));
             return Ok(());
         }
-        self.add_to_batch(book, command, incoming)
+        if self.take_hit(book, command, incoming) { Ok(()) } else { self.add_to_batch(book, command, incoming) }
+    }
+
+    /// False unless the request is a near-cache hit, with only others like it before it.
+    fn take_hit(&mut self, book: &Rc<Rulebook>, command: &Command, incoming: &Incoming<'_>) -> bool {
+        if let Some(gathering) = &mut self.gathering {
+            let Gathering::Batch(batch) = gathering else { return false };
+            let Some(hits) = batch.hits() else { return false };
+            return hits.add(&hits.scope().clone().lookup(), book, command.handling, incoming);
+        }
+        let (client, order) = (&self.client, self.in_flight.order());
+        let may_hit = command.only_reads
+            && self.refusal.is_none()
+            && order.may_use_copies()
+            && (incoming.rest.is_empty() || client.near_backoff.allows_pipeline());
+        let begin = || Hits::begin(client.tenant().near()?, book, command.handling, incoming);
+        let Some((hits, route)) = may_hit.then(begin).flatten().and_then(|hits| Some((hits, self.ready_route()?)))
+        else {
+            return false;
+        };
+        if order.may_send(Step { route, nature: Nature::Copies }) {
+            self.gathering =
+                Some(Gathering::Batch(Box::new(Batch::of_hits(client.clone(), book.clone(), route, hits))));
+        }
+        self.gathering.is_some()
+    }
+
+    /// After a hit, gathers those of the same command that follow, with none of the checks that the first has passed
+    /// for them. Gives their number.
+    pub(super) fn hit_run(
+        &mut self,
+        book: &Rulebook,
+        command: &Command,
+        input: &mut Input,
+        most: usize,
+        limits: RequestLimits,
+    ) -> usize {
+        let Some(Gathering::Batch(batch)) = &mut self.gathering else { return 0 };
+        let is_get = matches!(command.handling, Handling::Get);
+        let Some(hits) = batch.hits().filter(|_| !(is_get && book.rules.has_guards())) else { return 0 };
+        let scope = hits.scope().clone();
+        let lookup = scope.lookup();
+        // A request that begins as the one before has its command and its number of arguments.
+        let mut beginning = SmallVec::<[u8; 32]>::new();
+        input.take_run(most, limits, |incoming| {
+            if beginning.is_empty() || !incoming.raw.starts_with(&beginning) {
+                if !incoming.args.is(0, command.name) || book.check_arity(command, incoming.args).is_err() {
+                    return false;
+                }
+                beginning = SmallVec::from_slice(&incoming.raw[..incoming.place_of(0).end]);
+            }
+            // Only keys under a `cache-prefix` have the copies that a `GET` looks for.
+            hits.add(&lookup, book, command.handling, incoming)
+        })
     }
 
     /// After one of larder's reads, gathers those of the same command that follow, with none of the checks that the
@@ -87,7 +142,8 @@ impl Pipeline {
         command: &Command,
         incoming: &Incoming<'_>,
     ) -> Option<Started> {
-        let Some(Gathering::Batch(batch)) = &self.gathering else { return None };
+        let Some(Gathering::Batch(batch)) = &mut self.gathering else { return None };
+        batch.give_up_hits();
         let is_sharded = batch.route() == Route::Shards;
         if !is_sharded && self.forward_batch() {
             return None;
@@ -123,8 +179,11 @@ impl Pipeline {
     }
 
     fn add_to_batch(&mut self, book: &Rc<Rulebook>, command: &Command, incoming: &Incoming<'_>) -> Started {
-        let route = match &self.gathering {
-            Some(Gathering::Batch(batch)) => batch.route(),
+        let route = match &mut self.gathering {
+            Some(Gathering::Batch(batch)) => {
+                batch.give_up_hits();
+                batch.route()
+            }
             _ => self.batch_route()?,
         };
         let slot = slot_of_keys(command, incoming.args, route);
@@ -154,15 +213,23 @@ impl Pipeline {
         Ok(())
     }
 
+    fn ready_route(&self) -> Option<Route> {
+        let router = Some(self.client.router()).filter(|router| router.shape() != Shape::Unknown)?;
+        if router.is_sharded() {
+            return Some(Route::Shards);
+        }
+        let Readiness::Ready(link) = self.client.pool().readiness_unless_silent(0) else { return None };
+        Some(route_of(&link))
+    }
+
     fn batch_route(&mut self) -> Result<Route, Stop> {
         let has_failed = self.refusal.take().is_some();
-        if self.client.router().shape() != Shape::Unknown && self.client.router().is_sharded() {
-            return Ok(Route::Shards);
+        if let Some(route) = self.ready_route() {
+            return Ok(route);
         }
         // Without a back end the commands still run, since the proxy may grant leases by itself.
         let pool = self.client.pool();
         match pool.readiness_unless_silent(0) {
-            Readiness::Ready(link) if pool.router.shape() != Shape::Unknown => Ok(route_of(&link)),
             Readiness::Ready(_) | Readiness::MustConnect if !has_failed => {
                 self.prepare(async move { pool.unless_silent(&[0], pool.any_link()).await?.map(drop) });
                 Err(Stop::Wait)

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io;
+use std::ops::Range;
 use std::pin::pin;
 use std::task::{Context, Poll};
 
@@ -166,6 +167,14 @@ pub struct Incoming<'a> {
 impl Incoming<'_> {
     pub fn to_request(&self) -> Request {
         self.taken.cloned().unwrap_or_else(|| self.scanner.request(Bytes::copy_from_slice(self.raw)))
+    }
+
+    /// Where in `raw` an argument is, which it must have.
+    #[inline]
+    pub fn place_of(&self, index: usize) -> Range<usize> {
+        let argument = self.args.at(index);
+        let start = argument.as_ptr().addr() - self.raw.as_ptr().addr();
+        start..start + argument.len()
     }
 
     pub fn write_to(&self, out: &mut Outbox) {

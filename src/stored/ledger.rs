@@ -104,7 +104,7 @@ pub enum Extent {
 }
 
 #[derive(Default)]
-pub struct State {
+pub struct LedgerState {
     epoch: i64,
     position: Position,
     oldest_birth: i64,
@@ -120,8 +120,9 @@ pub struct State {
     kept: usize,
 }
 
-impl State {
+impl LedgerState {
     /// By all that the copy holds. `Valid` is as recent as the last catch-up for which `continues` holds.
+    #[inline]
     pub fn judge(&self, entry: &Tagged) -> Verdict {
         if entry.judged_at.load(Relaxed) == self.changes {
             return Verdict::Valid;
@@ -173,13 +174,13 @@ impl State {
 
 #[derive(Default)]
 pub struct LedgerCopy {
-    state: RwLock<State>,
+    state: RwLock<LedgerState>,
     /// Held by the one catch-up, of all threads', that is reading a page.
     paging: Arc<AsyncMutex<()>>,
 }
 
 impl LedgerCopy {
-    pub fn read(&self) -> RwLockReadGuard<'_, State> {
+    pub fn read(&self) -> RwLockReadGuard<'_, LedgerState> {
         self.state.read().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -204,7 +205,7 @@ impl LedgerCopy {
         let is_continued = wanted.epoch == facts.epoch && wanted.after <= facts.last;
         if state.epoch != facts.epoch || wanted.epoch == facts.epoch && !is_continued {
             let position = Position { restarts: state.position.restarts + 1, upto: 0 };
-            *state = State { epoch: facts.epoch, position, changes: state.changes + 1, ..State::default() };
+            *state = LedgerState { epoch: facts.epoch, position, changes: state.changes + 1, ..LedgerState::default() };
         }
         if facts.oldest_birth > state.oldest_birth {
             state.oldest_birth = facts.oldest_birth;

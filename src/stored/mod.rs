@@ -14,7 +14,7 @@ pub use bucket::Bucket;
 pub use catch_up::{CatchUp, LedgerReader};
 pub use guesses::Guesses;
 pub use labels::Labels;
-pub use ledger::{Lag, LedgerCopies, LedgerCopy, Position, Tagged, Verdict, hash_of};
+pub use ledger::{Lag, LedgerCopies, LedgerCopy, LedgerState, Position, Tagged, Verdict, hash_of};
 pub use reach::ledger_reach;
 pub use value::{Value, digest};
 

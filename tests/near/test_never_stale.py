@@ -1,5 +1,6 @@
 """In strict mode, a read that starts after a write finished sees it."""
 
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -277,3 +278,33 @@ def test_a_pipeline_of_hits_and_misses_never_goes_back_in_time(slow_network, cac
     relay.release()
     replies = [a.read() for _ in range(8)]
     assert replies == sorted(replies)
+
+
+def test_a_run_of_hits_is_answered_in_order_whatever_ends_it(near):
+    a = near.connect()
+    a.pipeline(["MTSET", "k1", "one", 1], ["MEMOSET", "k2", "*", "two", "TAG", "t"], ["SET", "k3", "three"])
+    run = [["MTGET", "k1", 0], ["mtget", "k1", 1], ["MEMOGET", "k2"], ["MEMOGET", "k2"], ["GET", "k3"], ["GET", "k3"]]
+    answers = ["one", None, ["hit", "two", None], ["hit", "two", None], "three", "three"]
+    for last, answer in [
+        (["GET", "k3", "more"], error("ERR", "wrong number")),
+        (["MTGET", "k1", "soon"], error("ERR")),
+        (["MTGET", "k-absent", 0], None),
+        (["MGET", "k3", "k3"], ["three"] * 2),
+        (["SET", "other", 1], "OK"),
+    ]:
+        assert heat(a, lambda: a.pipeline(*run), hits=len(run)) == answers
+        assert a.pipeline(*run, last, *run) == [*answers, answer, *answers]
+    heat(a, lambda: a.pipeline(*run), hits=len(run))
+    near.direct("SET", "k3", "new")
+    assert a.pipeline(*run) == [*answers[:4], "new", "new"]
+
+
+def test_a_cached_value_is_not_served_once_its_rule_demands_another_tag(start):
+    rule = '[[keys]]\nmatch = "k:{id}"\ntags = ["%s:{id}"]\n'
+    larder = start(Larder("--threads", 1, backend=start(Redis()), config=rule % "old"))
+    a = start(larder.client())
+    a("MEMOSET", "k:1", "*", "v")
+    assert heat(a, lambda: a("MTGET", "k:1", 0)) == "v"
+    larder.config_path.write_text(rule % "new")
+    larder.signal(signal.SIGHUP)
+    wait_until(lambda: a("MTGET", "k:1", 0) is None, "the value no longer counts", timeout=3)

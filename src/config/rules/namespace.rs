@@ -1,6 +1,7 @@
 //! What `[[keys]]` and `[[series]]` rules have in common.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -18,6 +19,8 @@ use crate::units::Time;
 
 pub(super) const KEYS: &[&str] = &["match", "lease", "tags", "max-loads", "when-backend-is-down", "url"];
 const MAX_LOADS: usize = 1_000_000;
+
+static SERIALS: AtomicU64 = AtomicU64::new(0);
 
 /// The kind of rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +53,8 @@ impl RuleLabel {
 #[derive(Debug)]
 pub struct Namespace {
     pub label: RuleLabel,
+    /// Unlike the label, this is new after each reload.
+    pub serial: u64,
     pub section: Section,
     pub lease: Option<Duration>,
     /// How many loads may run at a time, across all proxies. Never zero.
@@ -112,6 +117,7 @@ impl Namespace {
             source: origin.as_ref().map(|origin| source::digest(&text.text, &pattern.names, origin, &layout)),
             origin,
             label: RuleLabel::new(&text.text),
+            serial: SERIALS.fetch_add(1, Relaxed),
             section,
             pattern,
         })

@@ -4,6 +4,7 @@
 //! sends again whatever did not run or settle, until each command is done or has begun to wait.
 
 mod attempt;
+mod hits;
 mod operation;
 mod requester;
 mod requests;
@@ -13,6 +14,7 @@ use std::rc::Rc;
 
 use smallvec::SmallVec;
 
+pub use hits::Hits;
 pub use operation::{Operation, Work};
 
 use super::client::Client;
@@ -23,6 +25,7 @@ use super::order::{Nature, Route, Step, Timing};
 use crate::backend::Readiness;
 use crate::command::Rulebook;
 use crate::metrics::Counter;
+use crate::near::Proof;
 use crate::read::{Ahead, Reading};
 use crate::resp::{Outbox, Request};
 use attempt::{Attempt, Fallback};
@@ -34,6 +37,7 @@ const EXPECTED_COMMANDS: usize = 16;
 const EXPECTED_REPLY_SIZE: usize = 320;
 
 enum Sent {
+    Proof(Proof),
     Reading(Reading),
     Attempt(Box<Attempt>),
 }
@@ -41,6 +45,8 @@ enum Sent {
 pub struct Batch {
     requester: Requester,
     route: Route,
+    /// In place of `operations`, for as long as every command is one.
+    hits: Option<Hits>,
     operations: Vec<Operation>,
     size: usize,
     has_effects: bool,
@@ -66,7 +72,23 @@ impl Batch {
     pub fn new(client: Rc<Client>, book: Rc<Rulebook>, route: Route, has_more: bool) -> Self {
         let requester = Requester { tenant: client.tenant(), pool: client.pool(), client, book, ahead: Ahead::Writes };
         let operations = Vec::with_capacity(if has_more { EXPECTED_COMMANDS } else { 1 });
-        Self { requester, route, operations, size: 0, has_effects: false, sent: None }
+        Self { requester, route, hits: None, operations, size: 0, has_effects: false, sent: None }
+    }
+
+    pub fn of_hits(client: Rc<Client>, book: Rc<Rulebook>, route: Route, hits: Hits) -> Self {
+        Self { hits: Some(hits), ..Self::new(client, book, route, false) }
+    }
+
+    pub fn hits(&mut self) -> Option<&mut Hits> {
+        self.hits.as_mut()
+    }
+
+    /// Makes its hits operations, which other commands can join.
+    pub fn give_up_hits(&mut self) {
+        if let Some(hits) = self.hits.take() {
+            self.size = hits.size();
+            self.operations = hits.into_operations(&self.requester.book, self.route);
+        }
     }
 
     pub fn route(&self) -> Route {
@@ -74,7 +96,7 @@ impl Batch {
     }
 
     pub fn commands(&self) -> usize {
-        self.operations.len()
+        self.hits.as_ref().map_or(self.operations.len(), Hits::count)
     }
 
     pub fn change(&self) -> Change {
@@ -125,11 +147,19 @@ impl Batch {
     /// Forgets that it was sent. Only for a batch of reads.
     pub fn start_over(&mut self) {
         self.sent = None;
+        self.give_up_hits();
         reads_of(&mut self.operations).into_iter().for_each(|read| read.start_over());
     }
 
     /// Sends what can be sent without waiting.
     pub fn send(&mut self, ahead: Ahead) -> Step {
+        if let (Some(hits), Ahead::Nothing { last_write }) = (&self.hits, ahead)
+            && let Some(proof) = hits.ask_for_proof(self.requester.pool.router.backend.generation(), last_write)
+        {
+            (self.sent, self.requester.ahead) = (Some(Sent::Proof(proof)), ahead);
+            return Step { route: self.route, nature: Nature::Copies };
+        }
+        self.give_up_hits();
         let requester = &mut self.requester;
         let backoff = &requester.client.near_backoff;
         if self.has_effects {
@@ -160,6 +190,14 @@ impl Batch {
 
     /// What is not needed for a hit is boxed, since this future is made and moved for every batch.
     pub async fn finish(mut self: Box<Self>) -> Finished {
+        if let (Some(hits), Some(Sent::Proof(proof))) = (&self.hits, &self.sent)
+            && hits.hold(proof).await
+        {
+            let mut out = self.outbox();
+            hits.reply(&self.requester, &mut out);
+            return Finished { pieces: [Piece::Replies(out)].into(), timing: Timing::AsSent };
+        }
+        self.give_up_hits();
         let requester = &self.requester;
         let mut fallback = Fallback::default();
         let mut timing = Timing::AsSent;
@@ -170,7 +208,7 @@ impl Batch {
             Some(Sent::Attempt(attempt)) => {
                 timing = Box::pin(attempt.finish(requester, &mut pending(&mut self.operations), &mut fallback)).await;
             }
-            None => {}
+            Some(Sent::Proof(_)) | None => {}
         }
         if !self.operations.iter().all(Operation::is_done) {
             timing = Timing::Late;
@@ -179,7 +217,13 @@ impl Batch {
         Finished { pieces: self.take_pieces(), timing }
     }
 
+    fn outbox(&self) -> Outbox {
+        let expected_size = self.commands().min(4 * EXPECTED_COMMANDS) * EXPECTED_REPLY_SIZE;
+        Outbox::reusing(&self.requester.client.context.spare_output, expected_size)
+    }
+
     fn take_pieces(&mut self) -> SmallVec<[Piece; 1]> {
+        let mut out = self.outbox();
         let Self { requester, operations, .. } = self;
         let count = operations.len();
         let first_held = operations.iter().position(|operation| operation.change == Change::Covered);
@@ -194,8 +238,6 @@ impl Batch {
         }
 
         let mut pieces = SmallVec::new();
-        let expected_size = count.min(4 * EXPECTED_COMMANDS) * EXPECTED_REPLY_SIZE;
-        let mut out = Outbox::reusing(&requester.client.context.spare_output, expected_size);
         for (position, operation) in operations.iter_mut().enumerate() {
             if Some(position) == first_held {
                 pieces.extend([Piece::Replies(std::mem::take(&mut out)), Piece::Hold(count - position)]);
