@@ -74,6 +74,8 @@ class App:
 class Fleet:
     def __init__(self, started: ExitStack, setup: Setup, database: Any, size: int) -> None:
         self.database = database
+        # larder's memory takes only the keys that are read again.
+        self._passes = 3 if setup.library.startswith("larder") else 2
         self.redis = started.enter_context(Redis("appendonly yes"))
         is_protected = "protected" in setup.library
         config = PROTECTION.format(grace=GRACE_SECONDS, max_loads=MAX_LOADS, url=database.url) if is_protected else ""
@@ -87,9 +89,8 @@ class Fleet:
             self._wait_until_following(caches[0])
 
     def warm(self, apps: list[App]) -> None:
-        """Three times over, since a cache in memory may take only the keys that are read again."""
         for app in apps:
-            app.send("warm", [*range(1, PRODUCTS + 1)] * 3)
+            app.send("warm", [*range(1, PRODUCTS + 1)] * self._passes)
         for app in apps:
             app.read()
 
