@@ -24,7 +24,7 @@ const BYTES_PER_KEY: u64 = 512;
 
 /// How a copy ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
+pub enum EndReason {
     Changed,
     /// It expired or was evicted.
     Aged,
@@ -93,8 +93,8 @@ impl Admission {
     }
 
     /// Learns from a copy that has ended. False if it did not pay.
-    pub fn review(&self, hash: u64, hits: u32, ending: Ending) -> bool {
-        let has_paid = hits >= if ending == Ending::Changed { self.hits_that_pay } else { 1 };
+    pub fn review(&self, hash: u64, hits: u32, reason: EndReason) -> bool {
+        let has_paid = hits >= if reason == EndReason::Changed { self.hits_that_pay } else { 1 };
         if !has_paid {
             self.turn_away(hash);
         } else if let Some((place, history)) = self.find(hash) {
@@ -148,7 +148,7 @@ mod tests {
         let admission = Admission::new(0, 8);
         let waits = [7, 0, 0, 0, 200, 8].map(|hits| {
             let reads = reads_until_admitted(&admission);
-            admission.review(KEY, hits, Ending::Changed);
+            admission.review(KEY, hits, EndReason::Changed);
             reads
         });
         assert_eq!(waits, [2, 8, 32, 64, 64, 1]);

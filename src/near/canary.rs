@@ -38,9 +38,9 @@ impl Canary {
         let name = [&prefix, owner_of(key), format!(":{:016x}", fastrand::u64(..)).as_bytes()].concat();
         let question = command(&[b"SETRANGE", &name[..], b"0", b""]);
         let canary = Self { name, question, renewed: Cell::new(Moment::now()) };
-        let ear = Rc::new(Ear::default());
-        link.listen(Some(ear.clone()));
-        let outcome = canary.provoke_notice(link, &ear).await;
+        let first_notice = Rc::new(FirstNotice::default());
+        link.listen(Some(first_notice.clone()));
+        let outcome = canary.provoke_notice(link, &first_notice).await;
         link.listen(None);
         if outcome.is_err() {
             canary.remove(link);
@@ -48,13 +48,13 @@ impl Canary {
         outcome.map(|()| canary)
     }
 
-    async fn provoke_notice(&self, link: &Link, ear: &Ear) -> Result<(), Frame> {
+    async fn provoke_notice(&self, link: &Link, first_notice: &FirstNotice) -> Result<(), Frame> {
         let off = command(&["CLIENT", "TRACKING", "OFF"]);
         let on = command(&[&b"CLIENT"[..], b"TRACKING", b"ON", b"BCAST", b"PREFIX", &self.name]);
         let write = command(&[b"SET", &self.name[..], b"1", b"PX", LIFE]);
         let replies = link.send(&[&off[..], &on, &write, &self.question].concat().into(), Expect::Replies(4));
         replies.frames().await.into_iter().try_for_each(|reply| reply.ok().map(drop))?;
-        let heard = tokio::time::timeout(LONGEST_WAIT_FOR_THE_NOTICE, ear.heard.notified()).await;
+        let heard = tokio::time::timeout(LONGEST_WAIT_FOR_THE_NOTICE, first_notice.heard.notified()).await;
         link.ask(&off).await.ok()?;
         heard.map_err(|_| Frame::from_error(NO_NOTICES))
     }
@@ -87,11 +87,11 @@ pub async fn try_notices(link: &Link, slot: u16) -> Result<(), Frame> {
 }
 
 #[derive(Default)]
-pub struct Ear {
+pub struct FirstNotice {
     heard: Notify,
 }
 
-impl Listener for Ear {
+impl Listener for FirstNotice {
     fn push(&self, frame: Frame) {
         let mut parts = frame.children();
         if parts.take_one().text() == b"invalidate" && !parts.take_one().is_null() {

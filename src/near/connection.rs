@@ -5,11 +5,11 @@ use std::rc::{Rc, Weak};
 use std::sync::{self, Arc};
 
 use super::canary::Canary;
-use super::check::Checker;
-use super::feed::Feed;
+use super::check_queue::CheckQueue;
+use super::checker::Checker;
 use super::prefixes::{Prefix, Prefixes, covering};
 use super::rights::Rights;
-use super::{Copy, Moment, Scope};
+use super::{CachedEntry, Moment, Scope};
 use crate::backend::layout::LEDGER;
 use crate::backend::{Expect, Link, Listener, Router};
 use crate::config::NearMode;
@@ -18,7 +18,7 @@ use crate::resp::{Frame, command};
 
 pub struct Connection {
     pub link: Rc<Link>,
-    pub feed: Arc<Feed>,
+    pub queue: Arc<CheckQueue>,
     pub rights: Rights,
     /// None on a Cluster, which has no `SWAPDB`.
     pub canary: Option<Canary>,
@@ -53,7 +53,7 @@ impl Connection {
         }
         let connection = Rc::new(Self {
             link,
-            feed: Arc::new(Feed::new(is_cluster, !is_cluster || slots.is_some())),
+            queue: Arc::new(CheckQueue::new(is_cluster, !is_cluster || slots.is_some())),
             rights: Rights::default(),
             canary: Some(canary).filter(|_| !is_cluster),
             router,
@@ -67,10 +67,10 @@ impl Connection {
     }
 
     pub fn is_open(&self) -> bool {
-        self.link.is_open() && self.feed.is_open()
+        self.link.is_open() && self.queue.is_open()
     }
 
-    /// Whether it tracks a prefix that has left the plan. Redis cannot drop one and be sure to keep the others' notices.
+    /// Whether it tracks a prefix that has left the plan. Dropping just that could lose the others' notices.
     pub fn is_outdated(&self) -> bool {
         let plan = self.plan.borrow();
         self.tracked.borrow().iter().any(|prefix| !plan.chosen().iter().any(|chosen| Arc::ptr_eq(chosen, prefix)))
@@ -100,7 +100,7 @@ impl Connection {
 
     /// How often the ledger has been heard to change. None unless every change would be heard of.
     pub fn ledger_notices(&self) -> Option<u64> {
-        let is_tracked = !self.feed.is_cluster && covering(&self.tracked.borrow(), LEDGER).is_some();
+        let is_tracked = !self.queue.is_cluster && covering(&self.tracked.borrow(), LEDGER).is_some();
         is_tracked.then(|| self.ledger_notices.get())
     }
 
@@ -120,21 +120,22 @@ impl Connection {
         self.link.finish();
         self.retire_copies();
         if let Some(scope) = self.scope.upgrade() {
-            scope.cache.table.write().remove_where(scope.id, |copy| Arc::ptr_eq(&copy.feed, &self.feed));
+            scope.cache.table.write().remove_where(scope.id, |copy| Arc::ptr_eq(&copy.queue, &self.queue));
             scope.cache.table.report(&self.router.recorder);
         }
     }
 
     /// Ends the hits that rely on this connection. Their copies stay, as the last that is known of their keys.
     pub fn retire_copies(&self) {
-        if !self.feed.is_open() {
+        if !self.queue.is_open() {
             return;
         }
-        self.feed.close();
+        self.queue.close();
         self.router.recorder.adjust(Gauge::NearPrefixes, -(self.tracked.take().len() as i64));
         let Some(scope) = self.scope.upgrade() else { return };
-        let relies = |copy: &&Copy| copy.ledger_feed.iter().chain([&copy.feed]).any(|it| Arc::ptr_eq(it, &self.feed));
-        scope.cache.table.read().iter().filter(relies).for_each(|copy| _ = copy.usage.retire());
+        let relies =
+            |copy: &&CachedEntry| copy.ledger_queue.iter().chain([&copy.queue]).any(|it| Arc::ptr_eq(it, &self.queue));
+        scope.cache.table.read().iter().filter(relies).for_each(|copy| _ = copy.state.retire());
     }
 
     /// A null stands for all keys.

@@ -11,12 +11,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use indexmap::IndexMap;
 
+use super::batch_size::BatchSize;
 use super::connection::Connection;
-use super::copy::Usage;
-use super::pace::Pace;
+use super::entry::EntryState;
 use super::request::Request;
 use super::tracker::Tracker;
-use super::{Copy, Detail, Kind, Moment, Scope, lock};
+use super::{CachedEntry, Fields, Kind, Moment, Scope, lock};
 use crate::backend::layout::{LEDGER, slot_of};
 use crate::backend::{Expect, Link, Node, Router};
 use crate::metrics::Counter;
@@ -35,12 +35,12 @@ const LARGEST_UNWANTED: usize = 2048;
 /// Fills one scope until it ends.
 pub async fn serve(scope: Weak<Scope>, tracker: Rc<Tracker>) {
     let Some(work) = scope.upgrade().map(|scope| scope.work.clone()) else { return };
-    let (pace, met_untracked) = (Pace::new(), Cell::new(false));
+    let (batch_size, met_untracked) = (BatchSize::new(), Cell::new(false));
     while let Some(scope) = scope.upgrade() {
-        if (1..pace.keys_per_round()).contains(&lock(&scope.wanted).len()) {
-            tracker.rhythm.next_check(Moment::now()).await;
+        if (1..batch_size.keys_per_round()).contains(&lock(&scope.wanted).len()) {
+            tracker.piggyback.next_check(Moment::now()).await;
         }
-        let round = Round { scope: &scope, tracker: &tracker, pace: &pace, met_untracked: &met_untracked };
+        let round = Round { scope: &scope, tracker: &tracker, batch_size: &batch_size, met_untracked: &met_untracked };
         let by_node = round.take_wanted();
         if by_node.is_empty() {
             drop(scope);
@@ -63,18 +63,18 @@ pub async fn serve(scope: Weak<Scope>, tracker: Rc<Tracker>) {
     }
 }
 
-struct Wanted {
+struct PendingFill {
     kind: Kind,
     name: Box<[u8]>,
-    detail: Detail,
+    fields: Fields,
     /// The copy that it is to replace.
-    previous: Option<Arc<Copy>>,
+    previous: Option<Arc<CachedEntry>>,
     shape: Option<Shape>,
 }
 
-impl Wanted {
+impl PendingFill {
     fn request(&self) -> Request {
-        Request { kind: self.kind, is_entry: self.shape == Some(Shape::Entry), with_mtime: self.detail.mtime }
+        Request { kind: self.kind, is_entry: self.shape == Some(Shape::Entry), with_mtime: self.fields.mtime }
     }
 }
 
@@ -88,7 +88,7 @@ struct Found {
 struct Round<'a> {
     scope: &'a Arc<Scope>,
     tracker: &'a Tracker,
-    pace: &'a Pace,
+    batch_size: &'a BatchSize,
     met_untracked: &'a Cell<bool>,
 }
 
@@ -97,25 +97,26 @@ impl Round<'_> {
         self.tracker.router()
     }
 
-    fn take_wanted(&self) -> IndexMap<Node, Vec<Wanted>> {
-        let mut by_node = IndexMap::<Node, Vec<Wanted>>::new();
+    fn take_wanted(&self) -> IndexMap<Node, Vec<PendingFill>> {
+        let mut by_node = IndexMap::<Node, Vec<PendingFill>>::new();
         let topology = self.router().topology();
         let generation = self.router().backend.generation();
         let now = Moment::now();
         while by_node.is_empty() && !lock(&self.scope.wanted).is_empty() {
             let mut wanted = lock(&self.scope.wanted);
-            let count = wanted.len().min(self.pace.keys_per_round());
+            let count = wanted.len().min(self.batch_size.keys_per_round());
             let taken: Vec<_> = wanted.drain(..count).collect();
             drop(wanted);
             let copies = self.scope.cache.table.read();
-            for ((kind, name), (detail, found)) in taken {
+            for ((kind, name), (fields, found)) in taken {
                 let previous = copies.peek(&self.scope.key(kind, &*name)).filter(|copy| copy.generation == generation);
-                let detail = previous.map_or(detail, |copy| copy.detail.with(detail));
-                let suffices =
-                    |copy: &Arc<Copy>| copy.usage.is_current() && copy.detail == detail && now < copy.renewal_due;
+                let fields = previous.map_or(fields, |copy| copy.fields.with(fields));
+                let suffices = |copy: &Arc<CachedEntry>| {
+                    copy.state.is_current() && copy.fields == fields && now < copy.renewal_due
+                };
                 if let Some(node) = topology.owner(slot_of(&name)).filter(|_| !previous.is_some_and(suffices)) {
                     let shape = if kind == Kind::Value { found } else { Some(Shape::String) };
-                    let key = Wanted { kind, name, detail, previous: previous.cloned(), shape };
+                    let key = PendingFill { kind, name, fields, previous: previous.cloned(), shape };
                     by_node.entry(node.clone()).or_default().push(key);
                 }
             }
@@ -123,7 +124,7 @@ impl Round<'_> {
         by_node
     }
 
-    async fn fill(&self, node: &Node, mut keys: Vec<Wanted>) {
+    async fn fill(&self, node: &Node, mut keys: Vec<PendingFill>) {
         // Before the link is chosen: what is read on one that is being given up must not be served.
         let generation = self.router().backend.generation();
         let names: Vec<_> = keys.iter().map(|key| &*key.name).collect();
@@ -138,8 +139,8 @@ impl Round<'_> {
         let began = Moment::now();
         *lock(&self.scope.filling) = keys.iter().map(|key| (key.name.clone(), false)).collect();
         let records = read(&connection, &keys, began).await;
-        connection.feed.note_round_trip(began);
-        self.pace.note_round(keys.len(), records.iter().flatten().map(|found| found.record.size()).sum());
+        connection.queue.note_round_trip(began);
+        self.batch_size.note_round(keys.len(), records.iter().flatten().map(|found| found.record.size()).sum());
         let mut to_ledger = None;
         if records.iter().flatten().any(|found| found.record.tagged.is_some()) {
             to_ledger = self.connection_to_ledger(&keys[0].name).await;
@@ -152,7 +153,7 @@ impl Round<'_> {
         let mut made = Vec::new();
         for (key, found) in keys.into_iter().zip(records) {
             let found =
-                found.and_then(|found| Some(Found { record: self.detached(found.record, key.detail)?, ..found }));
+                found.and_then(|found| Some(Found { record: self.detached(found.record, key.fields)?, ..found }));
             let Some(Found { record, key_life, life }) =
                 found.filter(|found| found.record.tagged.is_none() || to_ledger.is_some())
             else {
@@ -162,19 +163,19 @@ impl Round<'_> {
             let to_ledger = record.tagged.as_ref().and(to_ledger.as_ref());
             // Jitter keeps copies that were made together from all ending together.
             let longest = LONGEST_LIFE.mul_f32(1.0 - fastrand::f32() / 5.0);
-            let hits = key.previous.as_ref().filter(|copy| copy.usage.retire()).map_or(0, |copy| copy.usage.hits());
-            let copy = Copy {
+            let hits = key.previous.as_ref().filter(|copy| copy.state.retire()).map_or(0, |copy| copy.state.hits());
+            let copy = CachedEntry {
                 record,
-                detail: key.detail,
-                feed: connection.feed.clone(),
-                ledger_feed: to_ledger.map(|connection| connection.feed.clone()),
+                fields: key.fields,
+                queue: connection.queue.clone(),
+                ledger_queue: to_ledger.map(|connection| connection.queue.clone()),
                 prefixes: [connection.prefix_of(&key.name), to_ledger.and_then(|it| it.prefix_of(LEDGER))],
                 generation,
                 // Counted from before the read was sent, so that the copy never outlives its key.
                 expires: began.plus(life.min(longest)),
                 key_expires: began.plus(key_life),
                 renewal_due: began.plus(longest - RENEWED_BEFORE),
-                usage: Usage::new(cache.admission.hash_of(&key.name), hits, began),
+                state: EntryState::new(cache.admission.hash_of(&key.name), hits, began),
             };
             made.push((key, copy));
         }
@@ -195,7 +196,7 @@ impl Round<'_> {
     }
 
     /// Keeps the keys whose changes the connection hears of, and whose rights its checks show.
-    async fn keep_provable(&self, connection: &Connection, keys: Vec<Wanted>) -> Vec<Wanted> {
+    async fn keep_provable(&self, connection: &Connection, keys: Vec<PendingFill>) -> Vec<PendingFill> {
         let mut kept = Vec::new();
         for key in keys {
             if connection.prefix_of(&key.name).is_none() {
@@ -220,10 +221,10 @@ impl Round<'_> {
     }
 
     /// The record with bytes of its own, so that it does not keep a whole read buffer alive. None if it cannot be kept.
-    fn detached(&self, mut record: Record, detail: Detail) -> Option<Record> {
+    fn detached(&self, mut record: Record, fields: Fields) -> Option<Record> {
         let largest = self.scope.cache.table.largest_content;
         if let Content::Value(value) = &mut record.content
-            && !detail.bytes
+            && !fields.bytes
         {
             value.bytes.take_if(|bytes| bytes.len() > largest.min(LARGEST_UNWANTED));
         }
@@ -237,7 +238,7 @@ impl Round<'_> {
         Some(record)
     }
 
-    fn turn_away(&self, key: &Wanted) {
+    fn turn_away(&self, key: &PendingFill) {
         let admission = &self.scope.cache.admission;
         admission.turn_away(admission.hash_of(&key.name));
         self.router().recorder.add(Counter::NearTurnedAway, 1);
@@ -245,7 +246,7 @@ impl Round<'_> {
 }
 
 /// Asks for the type of each key that no read has just found.
-async fn learn_shapes(link: &Link, keys: &mut [Wanted]) {
+async fn learn_shapes(link: &Link, keys: &mut [PendingFill]) {
     let unknown = keys.iter_mut().filter(|key| key.shape.is_none());
     let asked: Vec<_> =
         unknown.map(|key| (link.send(&command(&[b"TYPE", &*key.name]), Expect::Replies(1)), key)).collect();
@@ -254,7 +255,7 @@ async fn learn_shapes(link: &Link, keys: &mut [Wanted]) {
     }
 }
 
-async fn read(connection: &Connection, keys: &[Wanted], now: Moment) -> Vec<Option<Found>> {
+async fn read(connection: &Connection, keys: &[PendingFill], now: Moment) -> Vec<Option<Found>> {
     let link = &connection.link;
     let mut requests = Vec::new();
     let mut count: usize = keys.iter().map(|key| key.request().write(&key.name, &mut requests)).sum();

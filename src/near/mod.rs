@@ -3,26 +3,26 @@
 //! A read that finds no copy goes to Redis as any other does, and is counted by `admission`. A key that is
 //! read often enough is then read once more by `fill`, in the background, on a `connection` that tracks one of
 //! its `prefixes`. Redis sends a notice there when the key changes, ahead of the reply to any request that leaves
-//! afterwards. So a reply to a request that left after time T proves the copies current as of T: see `proof`.
+//! afterwards. So a reply to a request that left after time T proves the copies current as of T: see `validation`.
 
 mod admission;
+mod batch_size;
 mod canary;
-mod check;
+mod check_queue;
+mod checker;
 mod clock;
 mod connection;
-mod copy;
-mod feed;
+mod entry;
 mod fill;
-mod pace;
+mod piggyback;
 mod prefixes;
-mod proof;
 mod request;
-mod rhythm;
 mod rights;
 mod scope;
 mod table;
 mod touch;
 mod tracker;
+mod validation;
 
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
@@ -33,9 +33,9 @@ use tokio::sync::mpsc;
 
 pub use canary::try_notices;
 pub use clock::Moment;
-pub use copy::{Copy, Detail, Kind};
-pub use proof::{Proof, ProofRequest, Trust};
+pub use entry::{CachedEntry, Fields, Kind};
 pub use scope::{Lookup, Scope};
+pub use validation::{MaxAge, Validation, ValidationRequest};
 
 use crate::backend::{Identity, Pool, Purpose, Router};
 use crate::config::{NearMode, Settings};

@@ -3,7 +3,7 @@
 use super::Kind;
 use super::prefixes::owner_of;
 use crate::resp::{Encode, Frame, command};
-use crate::stored::value::{PTTL, Question, Shape};
+use crate::stored::value::{PTTL, Shape, ValueRequest};
 use crate::stored::{Bucket, Record};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -51,8 +51,8 @@ impl Request {
         Some((Record::text(&held), ttl))
     }
 
-    fn question(self) -> Question {
+    fn question(self) -> ValueRequest {
         let shape = if self.is_entry { Shape::Entry } else { Shape::String };
-        Question { shape, with_mtime: self.with_mtime, with_ttl: true }
+        ValueRequest { shape, with_mtime: self.with_mtime, with_ttl: true }
     }
 }

@@ -8,9 +8,9 @@ use foldhash::HashMap;
 use indexmap::IndexMap;
 use tokio::sync::Notify;
 
-use super::admission::Ending;
-use super::table::{Copies, Key};
-use super::{Copy, Detail, Kind, Moment, NearCache, lock};
+use super::admission::EndReason;
+use super::table::{Entries, Key};
+use super::{CachedEntry, Fields, Kind, Moment, NearCache, lock};
 use crate::backend::Identity;
 use crate::stored::value::Shape;
 use crate::stored::{Content, LedgerCopy, LedgerState, Verdict};
@@ -23,7 +23,7 @@ const MOST_TOUCHES: usize = 4096;
 const LARGEST_TOUCHED_BY_READING: usize = 8192;
 
 /// What is asked for a key, and how it was stored if a read has just found it.
-pub(super) type Wanted = IndexMap<(Kind, Box<[u8]>), (Detail, Option<Shape>)>;
+pub(super) type FillQueue = IndexMap<(Kind, Box<[u8]>), (Fields, Option<Shape>)>;
 
 pub struct Scope {
     pub cache: Arc<NearCache>,
@@ -31,7 +31,7 @@ pub struct Scope {
     pub(super) identity: Identity,
     pub(super) ledger: Arc<LedgerCopy>,
     /// The keys that have been admitted and not yet read.
-    pub(super) wanted: Mutex<Wanted>,
+    pub(super) wanted: Mutex<FillQueue>,
     /// Wakes the task that fills them, also when the scope ends.
     pub(super) work: Arc<Notify>,
     /// The keys that are being read, and whether each has changed meanwhile: the notice may be newer than the reply.
@@ -73,31 +73,31 @@ impl Scope {
     }
 
     /// `generation` is the back end's.
-    pub fn vetting(&self, now: Moment, generation: u64) -> Vetting<'_> {
-        Vetting { scope: self, ledger: OnceCell::new(), now, generation }
+    pub fn screening(&self, now: Moment, generation: u64) -> Screening<'_> {
+        Screening { scope: self, ledger: OnceCell::new(), now, generation }
     }
 
     /// Counts a read that a copy could have answered. `found` is given if the read found a value.
-    pub fn note_miss(self: &Arc<Self>, kind: Kind, name: &[u8], detail: Detail, found: Option<Shape>, now: Moment) {
+    pub fn note_miss(self: &Arc<Self>, kind: Kind, name: &[u8], fields: Fields, found: Option<Shape>, now: Moment) {
         let admission = &self.cache.admission;
         if name.len() <= LONGEST_NAME && admission.admits(admission.hash_of(name), now) {
-            self.want(kind, name, detail, found);
+            self.want(kind, name, fields, found);
         }
     }
 
     #[inline]
-    pub fn note_hit(self: &Arc<Self>, kind: Kind, name: &[u8], copy: &Copy, now: Moment) {
-        if copy.usage.count_hit(now) {
+    pub fn note_hit(self: &Arc<Self>, kind: Kind, name: &[u8], copy: &CachedEntry, now: Moment) {
+        if copy.state.count_hit(now) {
             self.sample_hit(kind, name, copy, now);
         }
     }
 
     #[cold]
-    fn sample_hit(self: &Arc<Self>, kind: Kind, name: &[u8], copy: &Copy, now: Moment) {
-        let hits = copy.usage.take_sample(now);
+    fn sample_hit(self: &Arc<Self>, kind: Kind, name: &[u8], copy: &CachedEntry, now: Moment) {
+        let hits = copy.state.take_sample(now);
         copy.prefixes.iter().flatten().for_each(|prefix| prefix.earn(hits));
-        if now >= copy.renewal_due && copy.usage.begin_renewal() {
-            return self.want(kind, name, copy.detail, copy.record.tagged.as_ref().map(|_| Shape::Entry));
+        if now >= copy.renewal_due && copy.state.begin_renewal() {
+            return self.want(kind, name, copy.fields, copy.record.tagged.as_ref().map(|_| Shape::Entry));
         }
         let size = match &copy.record.content {
             Content::Nothing => return,
@@ -114,10 +114,10 @@ impl Scope {
     }
 
     /// The last copy of a key, however old, unless it is known to be wrong. Nothing proves it current.
-    pub fn last_known(&self, kind: Kind, name: &[u8]) -> Option<Arc<Copy>> {
+    pub fn last_known(&self, kind: Kind, name: &[u8]) -> Option<Arc<CachedEntry>> {
         let copy = self.cache.table.read().peek(&self.key(kind, name))?.clone();
         let verdict = copy.record.tagged.as_ref().map(|tagged| self.ledger.read().judge(tagged));
-        let is_invalidated = copy.usage.is_invalidated() || matches!(verdict, Some(Verdict::Invalidated(_)));
+        let is_invalidated = copy.state.is_invalidated() || matches!(verdict, Some(Verdict::Invalidated(_)));
         (!is_invalidated && Moment::now() < copy.key_expires).then_some(copy)
     }
 
@@ -132,7 +132,7 @@ impl Scope {
             Kind::ALL.map(|kind| Some(self.key(kind, name)).and_then(|key| Some((copies.peek(&key)?.clone(), key))));
         drop(copies);
         for (copy, key) in held.into_iter().flatten() {
-            dropped(copy.usage.end(&self.cache.admission, Ending::Changed));
+            dropped(copy.state.end(&self.cache.admission, EndReason::Changed));
             self.cache.table.write().remove(&key);
         }
     }
@@ -146,11 +146,11 @@ impl Scope {
         Key { scope: self.id, kind, name }
     }
 
-    pub(super) fn want(self: &Arc<Self>, kind: Kind, name: &[u8], detail: Detail, found: Option<Shape>) {
+    pub(super) fn want(self: &Arc<Self>, kind: Kind, name: &[u8], fields: Fields, found: Option<Shape>) {
         let mut wanted = lock(&self.wanted);
         if wanted.len() < MOST_WANTED {
             let known = wanted.entry((kind, name.into())).or_default();
-            *known = (known.0.with(detail), found);
+            *known = (known.0.with(fields), found);
         }
         drop(wanted);
         self.work.notify_one();
@@ -170,34 +170,34 @@ impl Drop for Scope {
 /// The copies, held still for one batch of keys.
 pub struct Lookup<'a> {
     scope: &'a Scope,
-    copies: RwLockReadGuard<'a, Copies>,
+    copies: RwLockReadGuard<'a, Entries>,
 }
 
 impl Lookup<'_> {
     /// What the table holds for a key, which may be out of date.
     #[inline]
-    pub fn find(&self, kind: Kind, name: &[u8]) -> Option<&Arc<Copy>> {
+    pub fn find(&self, kind: Kind, name: &[u8]) -> Option<&Arc<CachedEntry>> {
         self.copies.get(&self.scope.key(kind, name))
     }
 }
 
 /// What is known against copies, held still for one batch of keys.
-pub struct Vetting<'a> {
+pub struct Screening<'a> {
     scope: &'a Scope,
     ledger: OnceCell<RwLockReadGuard<'a, LedgerState>>,
     now: Moment,
     generation: u64,
 }
 
-impl Vetting<'_> {
-    /// True if nothing is known against the copy, which still needs a proof. `Err` is what the ledger has against it.
+impl Screening<'_> {
+    /// True if nothing is known against the copy, which must still be validated. `Err` is the ledger's verdict.
     #[inline]
-    pub fn vet(&self, copy: &Copy) -> Result<bool, Verdict> {
+    pub fn admits(&self, copy: &CachedEntry) -> Result<bool, Verdict> {
         let admission = &self.scope.cache.admission;
-        if !copy.usage.is_current() || copy.generation != self.generation {
+        if !copy.state.is_current() || copy.generation != self.generation {
             return Ok(false);
         } else if self.now >= copy.expires {
-            copy.usage.end(admission, Ending::Aged);
+            copy.state.end(admission, EndReason::Aged);
             return Ok(false);
         }
         let Some(tagged) = &copy.record.tagged else { return Ok(true) };
@@ -205,9 +205,9 @@ impl Vetting<'_> {
             Verdict::Valid => Ok(true),
             verdict => {
                 if verdict != Verdict::Undecided {
-                    copy.usage.note_invalidated();
+                    copy.state.note_invalidated();
                 }
-                copy.usage.end(admission, Ending::Changed);
+                copy.state.end(admission, EndReason::Changed);
                 Err(verdict)
             }
         }

@@ -6,12 +6,12 @@ use quick_cache::unsync::{Cache, DefaultLifecycle};
 use quick_cache::{Equivalent, Weighter};
 use smallvec::SmallVec;
 
-use super::admission::{Admission, Ending};
-use super::{Copy, Kind};
+use super::admission::{Admission, EndReason};
+use super::{CachedEntry, Kind};
 use crate::metrics::{Gauge, Recorder};
 
 /// What a copy costs besides its name and content: its own fields, and its place in the tables.
-const OVERHEAD: usize = size_of::<Copy>() + 192;
+const OVERHEAD: usize = size_of::<CachedEntry>() + 192;
 /// The allocator rounds each size up, and is slow to give back what evicted copies leave free.
 const BYTES_PER_WASTED: usize = 4;
 
@@ -33,13 +33,13 @@ impl Equivalent<OwnedKey> for Key<&[u8]> {
 }
 
 struct Resident {
-    copy: Arc<Copy>,
+    copy: Arc<CachedEntry>,
     admission: Arc<Admission>,
 }
 
 impl Drop for Resident {
     fn drop(&mut self) {
-        self.copy.usage.end(&self.admission, Ending::Aged);
+        self.copy.state.end(&self.admission, EndReason::Aged);
     }
 }
 
@@ -53,20 +53,20 @@ impl Weighter<OwnedKey, Resident> for BySize {
     }
 }
 
-pub struct Copies(Cache<OwnedKey, Resident, BySize, foldhash::fast::RandomState>);
+pub struct Entries(Cache<OwnedKey, Resident, BySize, foldhash::fast::RandomState>);
 
-impl Copies {
+impl Entries {
     #[inline]
-    pub fn get(&self, key: &Key<&[u8]>) -> Option<&Arc<Copy>> {
+    pub fn get(&self, key: &Key<&[u8]>) -> Option<&Arc<CachedEntry>> {
         self.0.get(key).map(|resident| &resident.copy)
     }
 
     /// Like `get`, but does not count as a use.
-    pub fn peek(&self, key: &Key<&[u8]>) -> Option<&Arc<Copy>> {
+    pub fn peek(&self, key: &Key<&[u8]>) -> Option<&Arc<CachedEntry>> {
         self.0.peek(key).map(|resident| &resident.copy)
     }
 
-    pub fn insert(&mut self, key: OwnedKey, copy: Copy, admission: &Arc<Admission>) {
+    pub fn insert(&mut self, key: OwnedKey, copy: CachedEntry, admission: &Arc<Admission>) {
         self.0.insert(key, Resident { copy: Arc::new(copy), admission: admission.clone() });
     }
 
@@ -75,24 +75,24 @@ impl Copies {
     }
 
     /// Removes some of a scope's copies, for a reason that says nothing about their keys.
-    pub fn remove_where(&mut self, scope: u64, is_removed: impl Fn(&Copy) -> bool) {
+    pub fn remove_where(&mut self, scope: u64, is_removed: impl Fn(&CachedEntry) -> bool) {
         self.0.retain(|key, resident| {
             let is_removed = key.scope == scope && is_removed(&resident.copy);
             if is_removed {
-                resident.copy.usage.retire();
+                resident.copy.state.retire();
             }
             !is_removed
         });
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Copy> {
+    pub fn iter(&self) -> impl Iterator<Item = &CachedEntry> {
         self.0.iter().map(|(_, resident)| &*resident.copy)
     }
 }
 
 /// Any thread reads it, with one lock for a batch of keys.
 pub struct Table {
-    copies: RwLock<Copies>,
+    copies: RwLock<Entries>,
     /// Anything larger would push out too much else.
     pub largest_content: usize,
 }
@@ -100,14 +100,14 @@ pub struct Table {
 impl Table {
     pub fn new(size: u64) -> Self {
         let cache = Cache::with(size.max(1), BySize, Default::default(), DefaultLifecycle::default());
-        Self { copies: RwLock::new(Copies(cache)), largest_content: (size / 8) as usize }
+        Self { copies: RwLock::new(Entries(cache)), largest_content: (size / 8) as usize }
     }
 
-    pub fn read(&self) -> RwLockReadGuard<'_, Copies> {
+    pub fn read(&self) -> RwLockReadGuard<'_, Entries> {
         self.copies.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn write(&self) -> RwLockWriteGuard<'_, Copies> {
+    pub fn write(&self) -> RwLockWriteGuard<'_, Entries> {
         self.copies.write().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -8,10 +8,10 @@ use std::time::Duration;
 use foldhash::HashMap;
 use tokio::task::spawn_local;
 
-use super::canary::{Ear, NO_NOTICES};
+use super::canary::{FirstNotice, NO_NOTICES};
 use super::connection::Connection;
+use super::piggyback::Piggyback;
 use super::prefixes::{Prefixes, covering};
-use super::rhythm::Rhythm;
 use super::{Moment, NearCache, Scope};
 use crate::backend::{Link, Node, Pool, Purpose, Router, info_field};
 use crate::resp::{Frame, Protocol, command};
@@ -24,7 +24,7 @@ const IDLE_AFTER: Duration = Duration::from_secs(60);
 const MOST_PREFIXES_ON_A_SERVER: usize = 32;
 const PAUSE_AFTER_A_REFUSAL: Duration = Duration::from_secs(60);
 const PAUSE_AFTER_A_FAULT: Duration = Duration::from_secs(1);
-/// A server that keeps evicting the canary, or is flushed all the time, gets one connection in this time, after a burst.
+/// After a burst, a server that keeps evicting the canary gets one connection in this time.
 const PAUSE_AFTER_CONNECTING: Duration = Duration::from_millis(50);
 const BURST: Duration = Duration::from_secs(1);
 
@@ -43,7 +43,7 @@ pub struct Tracker {
     home: Rc<Pool>,
     cache: Arc<NearCache>,
     scope: u64,
-    pub rhythm: Rc<Rhythm>,
+    pub piggyback: Rc<Piggyback>,
     servers: RefCell<HashMap<Node, Rc<Server>>>,
     admissions: Cell<usize>,
     is_refused: Cell<bool>,
@@ -51,13 +51,13 @@ pub struct Tracker {
 
 impl Tracker {
     pub fn new(scope: &Scope, home: Rc<Pool>) -> Self {
-        let purpose = Purpose::Tracking(Rc::new(Ear::default()));
+        let purpose = Purpose::Tracking(Rc::new(FirstNotice::default()));
         Self {
             pool: Pool::new(home.router.clone(), scope.identity.clone(), Protocol::Resp3, purpose),
             home,
             cache: scope.cache.clone(),
             scope: scope.id,
-            rhythm: Rc::default(),
+            piggyback: Rc::default(),
             servers: RefCell::default(),
             admissions: Cell::new(0),
             is_refused: Cell::new(false),
@@ -139,7 +139,7 @@ impl Tracker {
                 // Its copies were kept for an outage, which is over.
                 lost.inspect(|lost| lost.close());
                 server.connection.replace(Some(connection.clone()));
-                spawn_local(checker.serve(self.rhythm.clone(), replies_pass_notices));
+                spawn_local(checker.serve(self.piggyback.clone(), replies_pass_notices));
                 spawn_local(close_when_idle(Rc::downgrade(server), Rc::downgrade(&connection)));
                 connection
             }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::parts::{Part, Read, Source, Stage};
 use crate::config::NearMode;
-use crate::near::{Kind, Moment, Proof, ProofRequest, Scope, Trust};
+use crate::near::{Kind, MaxAge, Moment, Scope, Validation, ValidationRequest};
 
 /// Copies beside keys that are read from Redis take a second round trip in `strict`. That pays only if they are
 /// most of the batch, and either Redis is close or they are large.
@@ -17,10 +17,10 @@ const CLOSE: Duration = Duration::from_micros(500);
 const LARGE: usize = 64 * 1024;
 
 /// The copies that a batch relies on.
-pub struct Copies {
+pub struct CachedKeys {
     scope: Arc<Scope>,
     /// None until the other keys have been read: a copy must not be older than a key that was read before it.
-    proof: Option<Proof>,
+    validation: Option<Validation>,
     pub are_all: bool,
 }
 
@@ -40,42 +40,42 @@ impl Tally {
     }
 }
 
-impl Copies {
+impl CachedKeys {
     /// Gives the reads their copies, if using them is worthwhile. `last_write` is the connection's own.
     pub fn take(scope: &Arc<Scope>, generation: u64, last_write: Moment, reads: &mut [&mut Read]) -> Option<Self> {
         let now = Moment::now();
         let tally = look_up(scope, generation, now, reads);
-        let trust = trust(scope, tally.has_uncovered, last_write);
+        let max_age = max_age(scope, tally.has_uncovered, last_write);
         let are_all = tally.misses == 0;
-        let can_be_proven_now = are_all || !matches!(trust, Trust::None);
+        let can_validate_now = are_all || !matches!(max_age, MaxAge::Zero);
         let is_scripted = reads.iter().any(|read| read.stage == Stage::NeedsScript);
-        if tally.copies == 0 || is_scripted || !(can_be_proven_now || tally.pays_in_part()) {
+        if tally.copies == 0 || is_scripted || !(can_validate_now || tally.pays_in_part()) {
             reads.iter_mut().for_each(|read| read.start_over());
             return None;
         }
-        let proof = can_be_proven_now.then(|| ask_for_proof(trust, now, reads));
-        Some(Self { scope: scope.clone(), proof, are_all })
+        let validation = can_validate_now.then(|| validate(max_age, now, reads));
+        Some(Self { scope: scope.clone(), validation, are_all })
     }
 
     /// Whether they may be served. Call once the other keys have been read.
     pub async fn hold(self, reads: &[&mut Read]) -> bool {
-        let proof = self.proof.unwrap_or_else(|| ask_for_proof(Trust::None, Moment::now(), reads));
+        let validation = self.validation.unwrap_or_else(|| validate(MaxAge::Zero, Moment::now(), reads));
         let copies = reads.iter().flat_map(|read| &read.parts).filter_map(Part::copy);
-        proof.holds(&self.scope, copies).await
+        validation.holds(&self.scope, copies).await
     }
 }
 
 /// `has_uncovered` says that a key is under no `cache-prefix`.
-pub(super) fn trust(scope: &Scope, has_uncovered: bool, last_write: Moment) -> Trust {
+pub(super) fn max_age(scope: &Scope, has_uncovered: bool, last_write: Moment) -> MaxAge {
     match scope.cache.mode {
-        NearMode::Coherent if has_uncovered => Trust::None,
-        NearMode::Coherent | NearMode::Relaxed => Trust::Within { window: scope.cache.window, last_write },
-        _ => Trust::None,
+        NearMode::Coherent if has_uncovered => MaxAge::Zero,
+        NearMode::Coherent | NearMode::Relaxed => MaxAge::Within { window: scope.cache.window, last_write },
+        _ => MaxAge::Zero,
     }
 }
 
 fn look_up(scope: &Scope, generation: u64, now: Moment, reads: &mut [&mut Read]) -> Tally {
-    let (lookup, vetting) = (scope.lookup(), scope.vetting(now, generation));
+    let (lookup, screening) = (scope.lookup(), scope.screening(now, generation));
     let mut found = SmallVec::<[_; 32]>::new();
     for read in reads.iter().filter(|read| read.may_use_copies) {
         let Some(kind) = read.query.kind() else { continue };
@@ -92,11 +92,11 @@ fn look_up(scope: &Scope, generation: u64, now: Moment, reads: &mut [&mut Read])
         };
         let copies_before = tally.copies;
         for (part, found) in parts.iter_mut().zip(&mut found) {
-            match found.map(|copy| vetting.vet(copy).map(|is_usable| (copy, is_usable))).transpose() {
-                Ok(Some((copy, true))) if copy.detail.mtime || !part.needs_note(query) => {
+            match found.map(|copy| screening.admits(copy).map(|is_usable| (copy, is_usable))).transpose() {
+                Ok(Some((copy, true))) if copy.fields.mtime || !part.needs_note(query) => {
                     part.has_copy = part.is_answered_by(query, &copy.record);
                     if part.has_copy {
-                        part.source = Source::Copy(copy.clone());
+                        part.source = Source::Cached(copy.clone());
                         tally.copies += 1;
                         tally.bytes += copy.record.size();
                         tally.round_trip = tally.round_trip.max(copy.round_trip());
@@ -118,8 +118,8 @@ fn look_up(scope: &Scope, generation: u64, now: Moment, reads: &mut [&mut Read])
     tally
 }
 
-fn ask_for_proof(trust: Trust, now: Moment, reads: &[&mut Read]) -> Proof {
-    let mut request = ProofRequest::new(trust);
+fn validate(max_age: MaxAge, now: Moment, reads: &[&mut Read]) -> Validation {
+    let mut request = ValidationRequest::new(max_age);
     for read in reads {
         read.query.for_each_key(read.request.args(), |position, name| {
             read.parts[position].copy().into_iter().for_each(|copy| request.cover(name, copy));
@@ -139,14 +139,14 @@ pub fn report(scope: &Arc<Scope>, reads: &[&mut Read]) {
         };
         let Some(kind) = read.query.kind().filter(|_| is_served) else { continue };
         read.query.for_each_key(read.request.args(), |position, name| match &read.parts[position] {
-            Part { source: Source::Copy(copy), .. } => scope.note_hit(kind, name, copy, now),
+            Part { source: Source::Cached(copy), .. } => scope.note_hit(kind, name, copy, now),
             Part { has_copy: true, .. } => {}
             part => {
                 let found = part.value().and(part.shape);
                 scope.note_miss(
                     kind,
                     name,
-                    read.query.detail_of(part.content(), part.needs_note(&read.query)),
+                    read.query.fields_wanted(part.content(), part.needs_note(&read.query)),
                     found,
                     now,
                 );

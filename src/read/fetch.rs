@@ -12,7 +12,7 @@ use crate::backend::layout::{LEDGER, slot_of};
 use crate::backend::{Expect, Link, PendingReply, Pool, Readiness};
 use crate::near::Kind;
 use crate::resp::{Encode, Frame, Outbox, command};
-use crate::stored::value::{Question, Shape, Unreadable};
+use crate::stored::value::{Shape, Unreadable, ValueRequest};
 use crate::stored::{Bucket, CatchUp, Content, Position, Record, server_millis};
 use crate::tenant::Tenant;
 
@@ -65,7 +65,7 @@ impl Fetch {
         }
         for asked in &mut fetch.asked {
             asked.replies = Some(asked.link.expect(Expect::Replies(asked.count)));
-            if asked.has_entries && tenant.guesses.needs_time.get() {
+            if asked.has_entries && tenant.shape_hints.needs_time.get() {
                 asked.time = Some(asked.link.send(&command(&["TIME"]), Expect::Replies(1)));
             }
         }
@@ -157,7 +157,7 @@ fn ask(tenant: &Tenant, read: &mut Read, positions: Option<&[usize]>, out: &mut 
                 let part = &mut read.parts[position];
                 if part.is_unread() {
                     let key = query.key(args, position);
-                    let shape = *part.shape.get_or_insert_with(|| tenant.guesses.shape_of(key));
+                    let shape = *part.shape.get_or_insert_with(|| tenant.shape_hints.shape_of(key));
                     count += question(query, part, shape).ask(key, out);
                 }
             }
@@ -197,10 +197,10 @@ fn is_whole(read: &Read, positions: Option<&[usize]>) -> bool {
     positions.is_none() && read.parts.iter().all(Part::is_unread)
 }
 
-fn question(query: &Query, part: &Part, shape: Shape) -> Question {
+fn question(query: &Query, part: &Part, shape: Shape) -> ValueRequest {
     // To MEMOGET, an absent entry and a foreign hash are both a case for the script.
     let with_ttl = shape == Shape::Entry && !matches!(query, Query::MemoGet(_) | Query::MemoMGet(..));
-    Question { shape, with_mtime: part.needs_note(query), with_ttl }
+    ValueRequest { shape, with_mtime: part.needs_note(query), with_ttl }
 }
 
 /// Takes the replies to `ask`. `Err` is Redis's error.
@@ -260,10 +260,10 @@ fn take_value(
         Err(Unreadable::Refused(error)) => return Err(error),
     };
     if matches!(record.content, Content::Value(_)) {
-        tenant.guesses.learn(key, shape);
+        tenant.shape_hints.learn(key, shape);
     }
     match (record.stale_at, now) {
-        (Some(_), None) => tenant.guesses.needs_time.set(true),
+        (Some(_), None) => tenant.shape_hints.needs_time.set(true),
         (Some(stale_at), Some(now)) if stale_at <= now => part.source = Source::Script,
         _ => part.source = Source::Redis(Box::new(record)),
     }

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::copies::trust;
+use super::copies::max_age;
 use super::query::Query;
 use crate::config::NearMode;
 use crate::metrics::Outcome;
-use crate::near::{Copy, Lookup, Moment, Proof, ProofRequest, Scope};
+use crate::near::{CachedEntry, Lookup, Moment, Scope, Validation, ValidationRequest};
 use crate::resp::{Outbox, Protocol};
 
 pub struct Hit {
     query: Query,
-    copy: Arc<Copy>,
+    copy: Arc<CachedEntry>,
 }
 
 impl Hit {
@@ -22,32 +22,32 @@ impl Hit {
         Some(Self { query, copy })
     }
 
-    pub fn copy(&self) -> &Copy {
+    pub fn copy(&self) -> &CachedEntry {
         &self.copy
     }
 
     /// None unless each copy answers its read. Each hit comes with its key. `last_write` is the connection's own.
-    pub fn ask_for_proof<'a>(
+    pub fn validate<'a>(
         scope: &Scope,
         generation: u64,
         last_write: Moment,
         hits: impl Iterator<Item = (&'a Self, &'a [u8])> + Clone,
-    ) -> Option<Proof> {
+    ) -> Option<Validation> {
         let now = Moment::now();
         hits.clone().for_each(|(hit, _)| hit.copy.prefetch());
         let has_uncovered =
             scope.cache.mode == NearMode::Coherent && hits.clone().any(|(_, key)| !scope.cache.covers(key));
-        let mut request = ProofRequest::new(trust(scope, has_uncovered, last_write));
-        let vetting = scope.vetting(now, generation);
+        let mut request = ValidationRequest::new(max_age(scope, has_uncovered, last_write));
+        let screening = scope.screening(now, generation);
         for (Self { query, copy }, key) in hits {
-            let answers = query.is_answered_by(&copy.record.content) && (copy.detail.mtime || !query.needs_mtime());
-            (vetting.vet(copy).ok()? && answers).then_some(())?;
+            let answers = query.is_answered_by(&copy.record.content) && (copy.fields.mtime || !query.needs_mtime());
+            (screening.admits(copy).ok()? && answers).then_some(())?;
             request.cover(key, copy);
         }
         Some(request.send(now))
     }
 
-    /// Once its proof holds. Also gives how many bytes the client was spared.
+    /// Once its validation holds. Also gives how many bytes the client was spared.
     #[inline]
     pub fn serve(
         &self,

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use super::parts::{Part, Read, Source, Stage};
 use crate::backend::Pool;
 use crate::backend::layout::{LEDGER, slot_of};
-use crate::stored::{CatchUp, Content, Lag, Position, Record, Verdict};
+use crate::stored::{CatchUp, CatchUpError, Content, Position, Record, Verdict};
 use crate::tenant::Tenant;
 
 /// The first only learns the epoch. A copy that is still behind after these leaves the batch to scripts.
@@ -25,9 +25,11 @@ pub async fn judge_tags(
     if reads.iter().any(|read| has_tags(read)) {
         // While invalidations are owed, only a script comes after their repeat.
         let outcome = if tenant.owes_invalidations() {
-            Err(Lag::Unreadable)
+            Err(CatchUpError::Unreadable)
         } else {
-            pool.unless_silent(&[slot_of(LEDGER)], catch_up(tenant, pool, sent)).await.unwrap_or(Err(Lag::Unreadable))
+            pool.unless_silent(&[slot_of(LEDGER)], catch_up(tenant, pool, sent))
+                .await
+                .unwrap_or(Err(CatchUpError::Unreadable))
         };
         reads.iter_mut().filter(|read| has_tags(read)).for_each(|read| judge(tenant, read, known, &outcome));
     }
@@ -38,27 +40,27 @@ fn has_tags(read: &Read) -> bool {
     read.stage == Stage::Unread && read.parts.iter().any(is_tagged)
 }
 
-async fn catch_up(tenant: &Tenant, pool: &Rc<Pool>, mut sent: Option<Rc<CatchUp>>) -> Result<Position, Lag> {
+async fn catch_up(tenant: &Tenant, pool: &Rc<Pool>, mut sent: Option<Rc<CatchUp>>) -> Result<Position, CatchUpError> {
     for _ in 0..MOST_CATCH_UPS {
         let catch_up = match sent.take() {
             Some(sent) => sent,
             None => Box::pin(send_catch_up(tenant, pool)).await?,
         };
         match catch_up.outcome().await {
-            Err(Lag::Behind) => {}
+            Err(CatchUpError::Behind) => {}
             outcome => return outcome,
         }
     }
-    Err(Lag::Behind)
+    Err(CatchUpError::Behind)
 }
 
-async fn send_catch_up(tenant: &Tenant, pool: &Rc<Pool>) -> Result<Rc<CatchUp>, Lag> {
-    let node = pool.router.owner(slot_of(LEDGER)).await.map_err(|_| Lag::Unreadable)?;
+async fn send_catch_up(tenant: &Tenant, pool: &Rc<Pool>) -> Result<Rc<CatchUp>, CatchUpError> {
+    let node = pool.router.owner(slot_of(LEDGER)).await.map_err(|_| CatchUpError::Unreadable)?;
     // The script's way says what is wrong, or finds the slot's new owner.
-    Ok(tenant.ledger.catch_up(&*pool.link(&node).await.map_err(|_| Lag::Unreadable)?))
+    Ok(tenant.ledger.catch_up(&*pool.link(&node).await.map_err(|_| CatchUpError::Unreadable)?))
 }
 
-fn judge(tenant: &Tenant, read: &mut Read, known: Position, catch_up: &Result<Position, Lag>) {
+fn judge(tenant: &Tenant, read: &mut Read, known: Position, catch_up: &Result<Position, CatchUpError>) {
     let ledger = tenant.ledger.copy.read();
     if !catch_up.as_ref().is_ok_and(|position| ledger.continues(*position)) {
         return read.leave_to_script();

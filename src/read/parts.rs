@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::query::Query;
 use crate::metrics::Outcome;
-use crate::near::Copy;
+use crate::near::CachedEntry;
 use crate::patterns::buckets;
 use crate::resp::{Encode, Frame, Outbox, Protocol, Request};
 use crate::stored::value::Shape;
@@ -33,7 +33,7 @@ pub enum Stage {
 pub(super) enum Source {
     #[default]
     Unread,
-    Copy(Arc<Copy>),
+    Cached(Arc<CachedEntry>),
     Redis(Box<Record>),
     /// Only a script can tell.
     Script,
@@ -55,7 +55,7 @@ impl Part {
     fn record(&self) -> Option<&Record> {
         match &self.source {
             Source::Unread | Source::Script => None,
-            Source::Copy(copy) => Some(&copy.record),
+            Source::Cached(copy) => Some(&copy.record),
             Source::Redis(record) => Some(record),
         }
     }
@@ -68,8 +68,8 @@ impl Part {
         if let Some(Content::Value(value)) = self.content() { Some(value) } else { None }
     }
 
-    pub fn copy(&self) -> Option<&Copy> {
-        if let Source::Copy(copy) = &self.source { Some(copy) } else { None }
+    pub fn copy(&self) -> Option<&CachedEntry> {
+        if let Source::Cached(copy) = &self.source { Some(copy) } else { None }
     }
 
     pub fn is_unread(&self) -> bool {
@@ -95,7 +95,7 @@ pub struct Read {
     pub slot: Option<u16>,
     pub stage: Stage,
     pub(super) parts: SmallVec<[Part; 1]>,
-    /// False once copies have failed their proof, which they might go on doing.
+    /// False once copies have failed their validation, which they might go on doing.
     pub(super) may_use_copies: bool,
     tries: u8,
 }

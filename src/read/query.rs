@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::metrics::Outcome;
-use crate::near::{Detail, Kind};
+use crate::near::{Fields, Kind};
 use crate::patterns::WaitOptions;
 use crate::patterns::buckets::BucketGet;
 use crate::patterns::memoget::{self, FIRST_KEY};
@@ -56,12 +56,12 @@ impl Query {
     }
 
     /// What a copy would need, to answer the same read again.
-    pub(super) fn detail_of(&self, content: Option<&Content>, needs_note: bool) -> Detail {
+    pub(super) fn fields_wanted(&self, content: Option<&Content>, needs_note: bool) -> Fields {
         match (self, content) {
             (Self::MtGet { mtget, .. }, Some(Content::Value(value))) if mtget.holds(value) => {
-                Detail { bytes: false, mtime: true }
+                Fields { bytes: false, mtime: true }
             }
-            _ => Detail { mtime: needs_note, ..Detail::BYTES },
+            _ => Fields { mtime: needs_note, ..Fields::BYTES },
         }
     }
 

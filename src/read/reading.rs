@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::copies::{self, Copies};
+use super::copies::{self, CachedKeys};
 use super::fetch::Fetch;
 use super::parts::{Read, Stage};
 use crate::backend::Pool;
@@ -21,7 +21,7 @@ pub enum Ahead {
 }
 
 pub struct Reading {
-    copies: Option<Copies>,
+    copies: Option<CachedKeys>,
     fetch: Option<Box<Fetch>>,
     ahead: Ahead,
 }
@@ -31,7 +31,7 @@ impl Reading {
     pub fn start(tenant: &Tenant, pool: &Pool, ahead: Ahead, reads: &mut [&mut Read]) -> Option<Self> {
         let copies = match (ahead, tenant.near()) {
             (Ahead::Nothing { last_write }, Some(scope)) => {
-                Copies::take(scope, pool.router.backend.generation(), last_write, reads)
+                CachedKeys::take(scope, pool.router.backend.generation(), last_write, reads)
             }
             _ => None,
         };

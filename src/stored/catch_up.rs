@@ -1,7 +1,8 @@
 //! Bringing the ledger's copy up to date, with plain commands.
 //!
-//! Printing scores is most of what that costs Redis. So while the ledger is quiet, a catch-up only asks for its
-//! last stamp, which any change raises, and which no other ledger shares. Otherwise it reads the new tags, and then the ledger's facts.
+//! Printing scores is most of what that costs Redis. So while the ledger is quiet, a catch-up asks only for its last
+//! stamp, which any change raises, and which no other ledger shares. Otherwise it reads the new tags, and then the
+//! ledger's facts.
 //!
 //! Catch-ups that overlap would each read the same tags. So only one at a time reads a whole page. The others read
 //! a few tags, which is usually all, and if there are more they wait for that page.
@@ -14,8 +15,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::OnceCell;
 
-use super::ledger::{Extent, Facts, Wanted, hash_of};
-use super::{Lag, LedgerCopy, Position};
+use super::ledger::{Extent, Metadata, PageRequest, hash_of};
+use super::{CatchUpError, LedgerCopy, Position};
 use crate::backend::layout::LEDGER;
 use crate::backend::{Link, PendingReply};
 use crate::resp::{Encode, Frame};
@@ -25,8 +26,8 @@ const TAGS_PEEKED_AT: usize = 8;
 /// The page may be on a connection that has stalled.
 const LONGEST_WAIT_FOR_A_PAGE: Duration = Duration::from_millis(100);
 /// The floor is never above the mark, and the last two change only with the epoch.
-const FACTS: [&[u8]; 5] = [b"epoch", b"last", b"mark", b"run", b"promotion"];
-const CHANGING_FACTS: usize = 3;
+const METADATA: [&[u8]; 5] = [b"epoch", b"last", b"mark", b"run", b"promotion"];
+const CHANGING_METADATA: usize = 3;
 
 /// What a ledger must have been started on, as in `lua/lib/ledger.lua`.
 #[derive(Clone, Copy)]
@@ -63,19 +64,19 @@ impl LedgerReader {
 
 pub struct CatchUp {
     copy: Arc<LedgerCopy>,
-    question: Question,
+    question: CatchUpKind,
     replies: Rc<PendingReply>,
-    outcome: OnceCell<Result<Position, Lag>>,
+    outcome: OnceCell<Result<Position, CatchUpError>>,
 }
 
-enum Question {
+enum CatchUpKind {
     /// Whether the ledger still ends where the copy does.
     EndsAt(Position),
     NewTags(NewTags),
 }
 
 struct NewTags {
-    wanted: Wanted,
+    wanted: PageRequest,
     server: Server,
     /// The link's.
     verified_epoch: Rc<Cell<Option<i64>>>,
@@ -92,7 +93,7 @@ impl CatchUp {
         let expected_epoch = verified_epoch.get().filter(|&epoch| epoch == wanted.epoch);
         if is_quiet && expected_epoch.is_some() {
             let replies = link.send_last(LAST_STAMP, 1);
-            return Rc::new(Self { copy, question: Question::EndsAt(position), replies, outcome: OnceCell::new() });
+            return Rc::new(Self { copy, question: CatchUpKind::EndsAt(position), replies, outcome: OnceCell::new() });
         }
 
         let paging = copy.begin_page();
@@ -102,7 +103,8 @@ impl CatchUp {
         let server = Server { run: link.facts.run, promotion: link.facts.promotion };
         let question = NewTags { wanted, server, verified_epoch, expected_epoch };
         let replies = link.send_last(question.requests().into(), 2);
-        let catch_up = Rc::new(Self { copy, question: Question::NewTags(question), replies, outcome: OnceCell::new() });
+        let catch_up =
+            Rc::new(Self { copy, question: CatchUpKind::NewTags(question), replies, outcome: OnceCell::new() });
         if let Some(paging) = paging {
             // Others may wait for this page, whether or not its own callers still want it.
             let catch_up = catch_up.clone();
@@ -115,22 +117,22 @@ impl CatchUp {
     }
 
     /// With `Ok`, the copy holds every stamp that was issued before the catch-up ran.
-    pub async fn outcome(&self) -> Result<Position, Lag> {
+    pub async fn outcome(&self) -> Result<Position, CatchUpError> {
         self.replies.done().await;
         self.outcome.get_or_init(|| self.apply()).await.clone()
     }
 
-    async fn apply(&self) -> Result<Position, Lag> {
+    async fn apply(&self) -> Result<Position, CatchUpError> {
         let mut replies = self.replies.take_frames();
-        let mut reply = || replies.next().unwrap_or_default().ok().map_err(|_| Lag::Unreadable);
+        let mut reply = || replies.next().unwrap_or_default().ok().map_err(|_| CatchUpError::Unreadable);
         match &self.question {
-            Question::EndsAt(position) if score(&reply()?) == position.upto => Ok(*position),
-            Question::EndsAt(_) => {
+            CatchUpKind::EndsAt(position) if score(&reply()?) == position.upto => Ok(*position),
+            CatchUpKind::EndsAt(_) => {
                 self.copy.note_change();
-                Err(Lag::Behind)
+                Err(CatchUpError::Behind)
             }
-            Question::NewTags(question) => {
-                let (page, facts) = (reply()?, question.facts_in(&reply()?)?);
+            CatchUpKind::NewTags(question) => {
+                let (page, facts) = (reply()?, question.metadata_in(&reply()?)?);
                 let outcome = self.copy.apply(question.wanted, &stamps_in(&page), facts);
                 if outcome.is_ok() || !matches!(question.wanted.extent, Extent::Peek(_)) {
                     return outcome;
@@ -144,7 +146,7 @@ impl CatchUp {
 
 impl NewTags {
     fn requests(&self) -> Vec<u8> {
-        let Wanted { epoch, after, extent, .. } = self.wanted;
+        let PageRequest { epoch, after, extent, .. } = self.wanted;
         let mut requests = Vec::with_capacity(256);
         requests.array(if matches!(extent, Extent::Through(_)) { 5 } else { 8 });
         requests.bulk(b"ZRANGEBYSCORE");
@@ -159,7 +161,7 @@ impl NewTags {
             }
         }
         requests.bulk(b"WITHSCORES");
-        let facts = &FACTS[..if self.expected_epoch.is_some() { CHANGING_FACTS } else { FACTS.len() }];
+        let facts = &METADATA[..if self.expected_epoch.is_some() { CHANGING_METADATA } else { METADATA.len() }];
         requests.array(2 + facts.len());
         for word in [b"ZMSCORE", LEDGER].iter().chain(facts) {
             requests.bulk(word);
@@ -167,18 +169,18 @@ impl NewTags {
         requests
     }
 
-    fn facts_in(&self, scores: &Frame) -> Result<Facts, Lag> {
+    fn metadata_in(&self, scores: &Frame) -> Result<Metadata, CatchUpError> {
         let mut scores = scores.children();
-        let [epoch, last, mark, run, promotion] = FACTS.map(|_| score(&scores.take_one()));
+        let [epoch, last, mark, run, promotion] = METADATA.map(|_| score(&scores.take_one()));
         let started_on = Server { run: run as u64, promotion: promotion as u64 };
         let trust = match self.expected_epoch {
-            _ if epoch == 0 => Err(Lag::Unreadable),
-            Some(expected) if expected != epoch => Err(Lag::Behind),
-            None if !self.server.is_covered_by(started_on) => Err(Lag::Unreadable),
+            _ if epoch == 0 => Err(CatchUpError::Unreadable),
+            Some(expected) if expected != epoch => Err(CatchUpError::Behind),
+            None if !self.server.is_covered_by(started_on) => Err(CatchUpError::Unreadable),
             _ => Ok(epoch),
         };
         self.verified_epoch.set(trust.clone().ok());
-        trust.map(|epoch| Facts { epoch, last, oldest_birth: mark })
+        trust.map(|epoch| Metadata { epoch, last, oldest_birth: mark })
     }
 }
 

@@ -67,7 +67,7 @@ pub struct Position {
 
 /// Why a catch-up did not bring the copy up to date.
 #[derive(Clone, Debug)]
-pub enum Lag {
+pub enum CatchUpError {
     /// Another will bring it closer.
     Behind,
     /// The ledger is lost, out of date or out of reach. A script mends it, or says what is wrong.
@@ -76,7 +76,7 @@ pub enum Lag {
 
 /// The members of the ledger that are not tags.
 #[derive(Clone, Copy, Debug)]
-pub struct Facts {
+pub struct Metadata {
     pub epoch: i64,
     pub last: i64,
     /// The mark.
@@ -85,7 +85,7 @@ pub struct Facts {
 
 /// What a catch-up asks for.
 #[derive(Clone, Copy, Debug)]
-pub struct Wanted {
+pub struct PageRequest {
     pub epoch: i64,
     pub after: i64,
     /// The copy's. The page continues only what the copy held when it was asked for.
@@ -151,18 +151,18 @@ impl LedgerState {
         self.quiet_for >= QUIET_AFTER
     }
 
-    pub(super) fn wanted(&self) -> Wanted {
+    pub(super) fn wanted(&self) -> PageRequest {
         let after = self.position.upto;
         let extent = if self.crowded_stamp > after { Extent::Through(self.crowded_stamp) } else { Extent::Page(PAGE) };
-        Wanted { epoch: self.epoch, after, restarts: self.position.restarts, extent }
+        PageRequest { epoch: self.epoch, after, restarts: self.position.restarts, extent }
     }
 
     /// The position, if the copy holds every stamp of the ledger that these facts describe.
-    pub(super) fn covering(&self, facts: Facts) -> Result<Position, Lag> {
+    pub(super) fn covering(&self, facts: Metadata) -> Result<Position, CatchUpError> {
         if self.epoch == facts.epoch && self.whole_as_of.max(self.oldest_birth) >= facts.last {
             Ok(self.position)
         } else {
-            Err(Lag::Behind)
+            Err(CatchUpError::Behind)
         }
     }
 
@@ -199,7 +199,12 @@ impl LedgerCopy {
     }
 
     /// Takes in a page of tags, oldest first, and the facts that were read after it. Catch-ups may end in any order.
-    pub(super) fn apply(&self, wanted: Wanted, page: &[(u64, i64)], facts: Facts) -> Result<Position, Lag> {
+    pub(super) fn apply(
+        &self,
+        wanted: PageRequest,
+        page: &[(u64, i64)],
+        facts: Metadata,
+    ) -> Result<Position, CatchUpError> {
         let state = &mut *self.state.write().unwrap_or_else(PoisonError::into_inner);
         // With the same epoch before and after it, the page is from this very ledger.
         let is_continued = wanted.epoch == facts.epoch && wanted.after <= facts.last;
@@ -270,12 +275,12 @@ mod tests {
 
     /// A ledger as Redis holds it, with one stamp for each tag.
     struct Model {
-        facts: Facts,
+        facts: Metadata,
         stamps: HashMap<u64, i64>,
     }
 
     impl Model {
-        fn page(&self, wanted: Wanted) -> Vec<(u64, i64)> {
+        fn page(&self, wanted: PageRequest) -> Vec<(u64, i64)> {
             let mut page: Vec<_> = self.stamps.iter().map(|(&tag, &stamp)| (tag, stamp)).collect();
             page.retain(|&(_, stamp)| stamp > wanted.after);
             page.sort_by_key(|&(tag, stamp)| (stamp, tag));
@@ -295,7 +300,8 @@ mod tests {
             events in vec((0..10u8, vec(0..8u64, 1..5), 0..4usize), 0..80),
         ) {
             let copy = LedgerCopy::default();
-            let mut model = Model { facts: Facts { epoch: 1, last: 1, oldest_birth: 1 }, stamps: HashMap::default() };
+            let facts = Metadata { epoch: 1, last: 1, oldest_birth: 1 };
+            let mut model = Model { facts, stamps: HashMap::default() };
             let mut in_flight = Vec::new();
             for (event, tags, pick) in events {
                 match event {
@@ -304,7 +310,7 @@ mod tests {
                         model.stamps.extend(tags.iter().map(|&tag| (tag, model.facts.last)));
                     }
                     3 if pick == 0 => {
-                        let facts = Facts { epoch: model.facts.epoch + 1, last: 1, oldest_birth: 1 };
+                        let facts = Metadata { epoch: model.facts.epoch + 1, last: 1, oldest_birth: 1 };
                         model = Model { facts, stamps: HashMap::default() };
                     }
                     3 if pick == 1 => model.facts.oldest_birth = model.facts.oldest_birth.max(model.facts.last - 3),

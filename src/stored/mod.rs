@@ -2,20 +2,20 @@
 
 mod bucket;
 mod catch_up;
-mod guesses;
 mod labels;
 mod ledger;
 mod reach;
+mod shape_hints;
 pub mod value;
 
 use bytes::Bytes;
 
 pub use bucket::Bucket;
 pub use catch_up::{CatchUp, LedgerReader};
-pub use guesses::Guesses;
 pub use labels::Labels;
-pub use ledger::{Lag, LedgerCopies, LedgerCopy, LedgerState, Position, Tagged, Verdict, hash_of};
+pub use ledger::{CatchUpError, LedgerCopies, LedgerCopy, LedgerState, Position, Tagged, Verdict, hash_of};
 pub use reach::ledger_reach;
+pub use shape_hints::ShapeHints;
 pub use value::{Value, digest};
 
 use crate::resp::Frame;

@@ -80,14 +80,14 @@ impl From<Frame> for Unreadable {
 
 /// A way to read a key.
 #[derive(Clone, Copy, Debug)]
-pub struct Question {
+pub struct ValueRequest {
     pub shape: Shape,
     pub with_mtime: bool,
     /// Without its time to live, an absent entry looks like a hash that is not larder's.
     pub with_ttl: bool,
 }
 
-impl Question {
+impl ValueRequest {
     /// Writes the requests, and gives their number.
     pub fn ask(self, key: &[u8], out: &mut impl Encode) -> usize {
         match (self.shape, self.with_mtime) {

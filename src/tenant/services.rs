@@ -18,7 +18,7 @@ use crate::loads::{Loads, Marks, Name, Notices, User};
 use crate::metrics::{Metrics, Recorder};
 use crate::near::{NearCache, Scope};
 use crate::resp::Protocol;
-use crate::stored::{Guesses, LedgerCopies, LedgerReader};
+use crate::stored::{LedgerCopies, LedgerReader, ShapeHints};
 
 /// Tenants that no client uses are kept, with their connections, until there are this many.
 const TENANTS_KEPT: usize = 32;
@@ -112,7 +112,7 @@ impl Services {
                 scratch: pool(Protocol::Resp2),
                 near: self.near().map(|cache| cache.scope(identity, &ledger)),
                 ledger: LedgerReader::new(ledger),
-                guesses: Guesses::default(),
+                shape_hints: ShapeHints::default(),
                 lacks_transactions: Cell::new(false),
                 delete_rights: DeleteRights::default(),
                 notices: Notices::new(self.router.clone(), identity.clone()),
@@ -135,7 +135,7 @@ pub struct Tenant {
     pub notices: Rc<Notices>,
     pub user: User,
     pub ledger: LedgerReader,
-    pub guesses: Guesses,
+    pub shape_hints: ShapeHints,
     /// Set once the back end has refused this user `MULTI` or `EXEC`.
     pub lacks_transactions: Cell<bool>,
     pub delete_rights: DeleteRights,

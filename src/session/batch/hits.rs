@@ -13,7 +13,7 @@ use super::requester::Requester;
 use crate::backend::layout::slot_of;
 use crate::command::{Handling, Rulebook, Tally};
 use crate::metrics::Counter;
-use crate::near::{Lookup, Moment, Proof, Scope};
+use crate::near::{Lookup, Moment, Scope, Validation};
 use crate::read::Hit;
 use crate::resp::{Outbox, RequestLimits, RequestScanner, Scanned};
 use crate::session::coherence::Change;
@@ -68,13 +68,13 @@ impl Hits {
     }
 
     /// None if a copy will not do.
-    pub(super) fn ask_for_proof(&self, generation: u64, last_write: Moment) -> Option<Proof> {
+    pub(super) fn validate(&self, generation: u64, last_write: Moment) -> Option<Validation> {
         let hits = self.hits.iter().map(|(hit, _, key)| (hit, &self.requests[key.clone()]));
-        Hit::ask_for_proof(&self.scope, generation, last_write, hits)
+        Hit::validate(&self.scope, generation, last_write, hits)
     }
 
-    pub(super) async fn hold(&self, proof: &Proof) -> bool {
-        proof.holds(&self.scope, self.hits.iter().map(|(hit, ..)| hit.copy())).await
+    pub(super) async fn hold(&self, validation: &Validation) -> bool {
+        validation.holds(&self.scope, self.hits.iter().map(|(hit, ..)| hit.copy())).await
     }
 
     /// Once they hold.

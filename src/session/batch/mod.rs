@@ -25,7 +25,7 @@ use super::order::{Nature, Route, Step, Timing};
 use crate::backend::Readiness;
 use crate::command::Rulebook;
 use crate::metrics::Counter;
-use crate::near::Proof;
+use crate::near::Validation;
 use crate::read::{Ahead, Reading};
 use crate::resp::{Outbox, Request};
 use attempt::{Attempt, Fallback};
@@ -37,7 +37,7 @@ const EXPECTED_COMMANDS: usize = 16;
 const EXPECTED_REPLY_SIZE: usize = 320;
 
 enum Sent {
-    Proof(Proof),
+    Validation(Validation),
     Reading(Reading),
     Attempt(Box<Attempt>),
 }
@@ -154,9 +154,9 @@ impl Batch {
     /// Sends what can be sent without waiting.
     pub fn send(&mut self, ahead: Ahead) -> Step {
         if let (Some(hits), Ahead::Nothing { last_write }) = (&self.hits, ahead)
-            && let Some(proof) = hits.ask_for_proof(self.requester.pool.router.backend.generation(), last_write)
+            && let Some(validation) = hits.validate(self.requester.pool.router.backend.generation(), last_write)
         {
-            (self.sent, self.requester.ahead) = (Some(Sent::Proof(proof)), ahead);
+            (self.sent, self.requester.ahead) = (Some(Sent::Validation(validation)), ahead);
             return Step { route: self.route, nature: Nature::Copies };
         }
         self.give_up_hits();
@@ -190,8 +190,8 @@ impl Batch {
 
     /// What is not needed for a hit is boxed, since this future is made and moved for every batch.
     pub async fn finish(mut self: Box<Self>) -> Finished {
-        if let (Some(hits), Some(Sent::Proof(proof))) = (&self.hits, &self.sent)
-            && hits.hold(proof).await
+        if let (Some(hits), Some(Sent::Validation(validation))) = (&self.hits, &self.sent)
+            && hits.hold(validation).await
         {
             let mut out = self.outbox();
             hits.reply(&self.requester, &mut out);
@@ -208,7 +208,7 @@ impl Batch {
             Some(Sent::Attempt(attempt)) => {
                 timing = Box::pin(attempt.finish(requester, &mut pending(&mut self.operations), &mut fallback)).await;
             }
-            Some(Sent::Proof(_)) | None => {}
+            Some(Sent::Validation(_)) | None => {}
         }
         if !self.operations.iter().all(Operation::is_done) {
             timing = Timing::Late;

@@ -11,15 +11,15 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
+use super::check_queue::{CheckRequest, CheckResult, OpenCheck};
 use super::connection::Connection;
-use super::feed::{Needs, OpenCheck, Shown};
-use super::rhythm::Rhythm;
+use super::piggyback::Piggyback;
 use super::rights::Rights;
 use super::{Moment, Scope};
 use crate::backend::{Expect, PendingReply, is_unavailable};
 use crate::config::NearMode;
 use crate::resp::{Encode, Frame};
-use crate::stored::{CatchUp, Lag, LedgerReader, Position, value};
+use crate::stored::{CatchUp, CatchUpError, LedgerReader, Position, value};
 
 const PING: Bytes = Bytes::from_static(b"*1\r\n$4\r\nPING\r\n");
 /// A withdrawn right ends hits within a second, of which `relaxed` spends nearly all on trusting a check.
@@ -56,15 +56,15 @@ impl Checker {
         }
     }
 
-    /// Ends when the feed is closed. If `replies_pass_notices`, a check ends with a second round trip.
-    pub async fn serve(self, rhythm: Rc<Rhythm>, replies_pass_notices: bool) {
-        let feed = &self.connection.feed;
+    /// Ends when the queue is closed. If `replies_pass_notices`, a check ends with a second round trip.
+    pub async fn serve(self, piggyback: Rc<Piggyback>, replies_pass_notices: bool) {
+        let queue = &self.connection.queue;
         let (mut in_flight, mut has_company) = (FuturesUnordered::new(), false);
         loop {
             tokio::select! {
                 biased;
                 Some(()) = in_flight.next() => {}
-                is_asked = feed.is_asked() => {
+                is_asked = queue.is_asked() => {
                     if !is_asked {
                         return;
                     }
@@ -73,9 +73,9 @@ impl Checker {
                         tokio::task::yield_now().await;
                     }
                     let now = Moment::now();
-                    if let Some(check) = feed.take_next(now) {
+                    if let Some(check) = queue.take_next(now) {
                         has_company = check.askers > 1 || !in_flight.is_empty();
-                        rhythm.note_check(check.askers, now);
+                        piggyback.note_check(check.askers, now);
                         in_flight.push(self.run(check, now, replies_pass_notices));
                     }
                 }
@@ -84,12 +84,12 @@ impl Checker {
     }
 
     async fn run(&self, check: OpenCheck, left: Moment, replies_pass_notices: bool) {
-        if let Some(shown) = self.show(&check.needs, left, replies_pass_notices).await {
-            self.connection.feed.pass(check, left, shown);
+        if let Some(result) = self.show(&check.needs, left, replies_pass_notices).await {
+            self.connection.queue.pass(check, left, result);
         }
     }
 
-    async fn show(&self, needs: &Needs, now: Moment, replies_pass_notices: bool) -> Option<Shown> {
+    async fn show(&self, needs: &CheckRequest, now: Moment, replies_pass_notices: bool) -> Option<CheckResult> {
         let Connection { link, canary, .. } = &*self.connection;
         let rights = self.ask_rights_if_due(now);
         let canary = canary.as_ref().map(|canary| canary.ask(link));
@@ -132,7 +132,7 @@ impl Checker {
                 unchanged => unchanged,
             };
         }
-        Some(Shown { ledger })
+        Some(CheckResult { ledger })
     }
 
     /// Gives the connection and its copies up, unless the condition holds.
@@ -152,7 +152,7 @@ impl Checker {
     }
 
     /// A Cluster redirects a command as it is queued, so none of these has to run.
-    fn ask_for_slots(&self, needs: &Needs) -> Rc<PendingReply> {
+    fn ask_for_slots(&self, needs: &CheckRequest) -> Rc<PendingReply> {
         self.connection.link.write(|out| {
             out.raw(b"*1\r\n$5\r\nMULTI\r\n");
             for key in needs.slots.values() {
@@ -182,7 +182,7 @@ impl Checker {
     async fn finish_catch_up(&self, (mut catch_up, mut notices): (Rc<CatchUp>, Option<u64>)) -> Option<Position> {
         let mut outcome = catch_up.outcome().await;
         for _ in 1..MOST_CATCH_UPS {
-            if matches!(outcome, Err(Lag::Behind)) {
+            if matches!(outcome, Err(CatchUpError::Behind)) {
                 (catch_up, notices) = self.catch_up();
                 outcome = catch_up.outcome().await;
             }
@@ -196,7 +196,7 @@ impl Checker {
 /// Also if this thread stops first.
 impl Drop for Checker {
     fn drop(&mut self) {
-        self.connection.feed.close();
+        self.connection.queue.close();
     }
 }
 

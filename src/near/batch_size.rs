@@ -11,11 +11,11 @@ const MOST_KEYS: usize = 256;
 const FIRST_KEYS: usize = 16;
 const GROWTH: usize = 4;
 
-pub struct Pace {
+pub struct BatchSize {
     keys: Cell<usize>,
 }
 
-impl Pace {
+impl BatchSize {
     pub fn new() -> Self {
         Self { keys: Cell::new(FIRST_KEYS) }
     }
@@ -37,10 +37,10 @@ mod tests {
 
     #[test]
     fn rounds_grow_while_values_are_small_and_shrink_at_once_when_they_are_not() {
-        let pace = Pace::new();
+        let batch_size = BatchSize::new();
         let rounds = [0, 100, 100, 16 * 1024, 1 << 20, 100, 100].map(|value_size| {
-            let keys = pace.keys_per_round();
-            pace.note_round(keys, keys * value_size);
+            let keys = batch_size.keys_per_round();
+            batch_size.note_round(keys, keys * value_size);
             keys
         });
         assert_eq!(rounds, [16, 64, 256, 256, 16, 1, 16]);

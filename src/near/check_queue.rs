@@ -1,7 +1,7 @@
 //! A tracking connection, as any thread sees it: somewhere to ask for a check.
 //!
 //! A *check* is a request on that connection. Once it has come back, every notice that was due when it left
-//! has been heard. `check` says what else it shows.
+//! has been heard. `checker` says what else it shows.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -15,7 +15,7 @@ use crate::stored::Position;
 
 /// What a check must show.
 #[derive(Default)]
-pub struct Needs {
+pub struct CheckRequest {
     /// On a Cluster, slots that the node must own, each with one of its tracked keys.
     pub slots: HashMap<u16, Box<[u8]>>,
     /// That the node owns all the slots that it did.
@@ -25,19 +25,19 @@ pub struct Needs {
 
 /// What a check that passed has shown.
 #[derive(Clone, Copy)]
-pub struct Shown {
+pub struct CheckResult {
     pub ledger: Option<Position>,
 }
 
 #[derive(Default)]
 pub struct Check {
-    outcome: OnceLock<Option<Shown>>,
+    outcome: OnceLock<Option<CheckResult>>,
     ended: Notify,
 }
 
 impl Check {
     /// None if it failed.
-    pub async fn outcome(&self) -> Option<Shown> {
+    pub async fn outcome(&self) -> Option<CheckResult> {
         loop {
             if let Some(outcome) = self.outcome.get() {
                 return *outcome;
@@ -54,7 +54,7 @@ impl Check {
 #[derive(Default)]
 pub struct OpenCheck {
     check: Arc<Check>,
-    pub needs: Needs,
+    pub needs: CheckRequest,
     /// How many batches have asked for it.
     pub askers: usize,
 }
@@ -82,7 +82,7 @@ struct State {
 }
 
 impl State {
-    fn join_next(&mut self, needs: Needs) -> Arc<Check> {
+    fn join_next(&mut self, needs: CheckRequest) -> Arc<Check> {
         if self.is_closed {
             return OpenCheck::default().check.clone();
         }
@@ -100,7 +100,7 @@ impl State {
     }
 }
 
-pub struct Feed {
+pub struct CheckQueue {
     pub is_cluster: bool,
     /// Whether one check can cover all slots. On a Cluster, that takes the right to `CLUSTER SLOTS`.
     pub can_cover_all_slots: bool,
@@ -110,7 +110,7 @@ pub struct Feed {
     asked: Notify,
 }
 
-impl Feed {
+impl CheckQueue {
     pub fn new(is_cluster: bool, can_cover_all_slots: bool) -> Self {
         let round_trip = AtomicU64::new(u64::MAX);
         Self { is_cluster, can_cover_all_slots, round_trip, state: Mutex::default(), asked: Notify::new() }
@@ -121,7 +121,7 @@ impl Feed {
     }
 
     /// A check that leaves after this call. All who ask before it does share it.
-    pub fn next_check(&self, needs: Needs) -> Arc<Check> {
+    pub fn next_check(&self, needs: CheckRequest) -> Arc<Check> {
         let mut state = lock(&self.state);
         if state.next.is_none() {
             self.asked.notify_one();
@@ -132,7 +132,7 @@ impl Feed {
     /// A check of all slots that left after `oldest`, if possible one that is back. Unless one has left since
     /// `due`, another is sent for the hits to come.
     pub fn recent_check(&self, ledger: bool, oldest: Moment, due: Moment) -> Arc<Check> {
-        let needs = || Needs { all_slots: true, ledger, ..Needs::default() };
+        let needs = || CheckRequest { all_slots: true, ledger, ..CheckRequest::default() };
         let state = lock(&self.state);
         let latest = if ledger { &state.with_ledger } else { &state.any };
         let usable = [&latest.passed, &latest.sent].into_iter().flatten().find(|(left, _)| *left > oldest);
@@ -143,7 +143,7 @@ impl Feed {
         usable.or(next).unwrap_or_else(|| self.next_check(needs()))
     }
 
-    /// Waits until a check is asked for. False once the feed is closed.
+    /// Waits until a check is asked for. False once the queue is closed.
     pub async fn is_asked(&self) -> bool {
         loop {
             match &*lock(&self.state) {
@@ -163,11 +163,11 @@ impl Feed {
         Some(next)
     }
 
-    pub fn pass(&self, open: OpenCheck, left: Moment, shown: Shown) {
+    pub fn pass(&self, open: OpenCheck, left: Moment, result: CheckResult) {
         self.note_round_trip(left);
         let mut state = lock(&self.state);
         if !state.is_closed {
-            let _ = open.check.outcome.set(Some(shown));
+            let _ = open.check.outcome.set(Some(result));
             state.sorts_of(&open).for_each(|latest| latest.passed = Some((left, open.check.clone())));
         }
     }

@@ -15,12 +15,12 @@ const BUSY_FROM: usize = 8;
 const LONGEST_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
-pub struct Rhythm {
+pub struct Piggyback {
     busy_until: Cell<Moment>,
     check_leaves: Notify,
 }
 
-impl Rhythm {
+impl Piggyback {
     /// Call before the check is written, so that those who are woken come before the link's write.
     pub fn note_check(&self, askers: usize, now: Moment) {
         self.busy_until.set(if askers >= BUSY_FROM { now.plus(LONGEST_PAUSE) } else { now });
@@ -45,18 +45,18 @@ mod tests {
 
     #[tokio::test]
     async fn fills_wait_only_just_after_a_busy_check_and_only_until_the_next() {
-        let (rhythm, now) = (Rhythm::default(), Moment::now());
-        rhythm.note_check(BUSY_FROM - 1, now);
-        assert!(rhythm.next_check(now).now_or_never().is_some());
+        let (piggyback, now) = (Piggyback::default(), Moment::now());
+        piggyback.note_check(BUSY_FROM - 1, now);
+        assert!(piggyback.next_check(now).now_or_never().is_some());
 
-        rhythm.note_check(BUSY_FROM, now);
-        assert!(rhythm.next_check(now.plus(LONGEST_PAUSE)).now_or_never().is_some());
-        let mut waiting = pin!(rhythm.next_check(now));
+        piggyback.note_check(BUSY_FROM, now);
+        assert!(piggyback.next_check(now.plus(LONGEST_PAUSE)).now_or_never().is_some());
+        let mut waiting = pin!(piggyback.next_check(now));
         assert!(waiting.as_mut().now_or_never().is_none());
-        rhythm.note_check(BUSY_FROM, now);
+        piggyback.note_check(BUSY_FROM, now);
         assert!(waiting.now_or_never().is_some());
 
-        let without_a_check = tokio::time::timeout(Duration::from_secs(10), rhythm.next_check(now));
+        let without_a_check = tokio::time::timeout(Duration::from_secs(10), piggyback.next_check(now));
         assert!(without_a_check.await.is_ok());
     }
 }

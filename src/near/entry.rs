@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::Moment;
-use super::admission::{Admission, Ending};
+use super::admission::{Admission, EndReason};
+use super::check_queue::CheckQueue;
 use super::clock::AtomicMoment;
-use super::feed::Feed;
 use super::prefixes::Prefix;
 use crate::stored::{Content, Labels, Record, Value};
 
@@ -39,12 +39,12 @@ impl Kind {
 
 /// What a key's readers need of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Detail {
+pub struct Fields {
     pub bytes: bool,
     pub mtime: bool,
 }
 
-impl Detail {
+impl Fields {
     pub const BYTES: Self = Self { bytes: true, mtime: false };
 
     pub(super) fn with(self, other: Self) -> Self {
@@ -52,13 +52,13 @@ impl Detail {
     }
 }
 
-pub struct Copy {
+pub struct CachedEntry {
     pub record: Record,
     /// What was asked for.
-    pub detail: Detail,
+    pub fields: Fields,
     /// The connection that hears of changes to it, and if it has tags, the one to the ledger's server.
-    pub(super) feed: Arc<Feed>,
-    pub(super) ledger_feed: Option<Arc<Feed>>,
+    pub(super) queue: Arc<CheckQueue>,
+    pub(super) ledger_queue: Option<Arc<CheckQueue>>,
     /// The tracked prefixes that its hits pay for: its own, and the ledger's.
     pub(super) prefixes: [Option<Arc<Prefix>>; 2],
     pub(super) generation: u64,
@@ -66,32 +66,32 @@ pub struct Copy {
     pub(super) key_expires: Moment,
     /// After this, a hit has the key read again, so that the copy is replaced before it expires.
     pub(super) renewal_due: Moment,
-    pub(super) usage: Usage,
+    pub(super) state: EntryState,
 }
 
-impl Copy {
+impl CachedEntry {
     /// Whether it has what the rule with this serial number requires of its key, which is worked out only once.
     #[inline]
     pub fn meets(&self, rule: u64, required: impl FnOnce() -> Labels) -> bool {
-        if self.usage.rule_met.load(Ordering::Relaxed) == rule {
+        if self.state.rule_met.load(Ordering::Relaxed) == rule {
             return true;
         }
         let required = required();
         // A string's source is in its note, which is read with its mtime.
-        let is_known = self.detail.mtime || required.source.is_none();
+        let is_known = self.fields.mtime || required.source.is_none();
         let meets = is_known && (matches!(self.record.content, Content::Nothing) || self.record.meets(&required));
         if meets {
-            self.usage.rule_met.store(rule, Ordering::Relaxed);
+            self.state.rule_met.store(rule, Ordering::Relaxed);
         }
         meets
     }
 }
 
 /// These have the processor fetch a copy from memory. Done for a whole batch in one loop, the waits overlap.
-impl Copy {
+impl CachedEntry {
     #[inline]
     pub fn prefetch(&self) {
-        black_box((self.usage.hits(), self.expires, self.record.tagged.is_some()));
+        black_box((self.state.hits(), self.expires, self.record.tagged.is_some()));
     }
 
     #[inline]
@@ -106,7 +106,7 @@ impl Copy {
 }
 
 /// The part of a copy that changes.
-pub(super) struct Usage {
+pub(super) struct EntryState {
     /// The key's hash, for admission.
     hash: u64,
     /// Set once it may not be served: it has changed, or a notice could no longer reach it.
@@ -120,7 +120,7 @@ pub(super) struct Usage {
     rule_met: AtomicU64,
 }
 
-impl Usage {
+impl EntryState {
     /// `hits` are those of the copy that it renews.
     pub fn new(hash: u64, hits: u32, now: Moment) -> Self {
         let hits = hits.min(MOST_HITS_INHERITED);
@@ -181,7 +181,7 @@ impl Usage {
     }
 
     /// Ends it, and tells admission how it did. True if it was current and had not paid.
-    pub fn end(&self, admission: &Admission, ending: Ending) -> bool {
-        self.retire() && !admission.review(self.hash, self.hits(), ending)
+    pub fn end(&self, admission: &Admission, reason: EndReason) -> bool {
+        self.retire() && !admission.review(self.hash, self.hits(), reason)
     }
 }

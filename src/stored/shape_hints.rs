@@ -5,7 +5,7 @@ use std::cell::Cell;
 use super::value::Shape;
 
 /// Keys that are named alike are mostly stored alike. A wrong guess costs one more round trip.
-pub struct Guesses {
+pub struct ShapeHints {
     latest: Cell<Option<Shape>>,
     /// Until both shapes have been seen, names need not be looked at.
     has_seen_both: Cell<bool>,
@@ -14,7 +14,7 @@ pub struct Guesses {
     pub needs_time: Cell<bool>,
 }
 
-impl Default for Guesses {
+impl Default for ShapeHints {
     fn default() -> Self {
         Self {
             latest: Cell::default(),
@@ -25,7 +25,7 @@ impl Default for Guesses {
     }
 }
 
-impl Guesses {
+impl ShapeHints {
     pub fn shape_of(&self, key: &[u8]) -> Shape {
         let own = if self.has_seen_both.get() { self.place_of(key).get() } else { None };
         own.or(self.latest.get()).unwrap_or_default()
