@@ -4,35 +4,12 @@
 //! opens `Pool`s: one per user, database and protocol. A pool has a `Link` to each node.
 
 mod abilities;
-mod admission;
-mod client_scripts;
-mod cluster;
-mod connection;
-mod continuity;
-mod doubt;
-mod handshake;
-mod health;
-mod keyring;
-mod lack;
+mod connecting;
 pub mod layout;
 mod link;
-mod memory_limits;
-mod passwords;
-mod peer;
-mod pool;
-mod primaries;
-mod recovery;
-mod redirect;
-mod router;
-mod scan_position;
+mod routing;
 mod scripts;
-mod sentinel;
-mod server_info;
-mod single;
-mod slots;
 mod topology;
-mod unknown_command;
-mod watch_connection;
 
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -42,21 +19,23 @@ use std::time::{Duration, Instant};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use tokio::sync::watch;
 
-pub use client_scripts::ClientScript;
-pub use connection::{Stream, auth_request, refusal_of_auth};
-pub use handshake::Identity;
-pub use health::Outage;
-pub use keyring::is_refusal_of_credentials;
-pub use lack::Lack;
+pub use abilities::missing::MissingAbility;
+pub use connecting::connection::{Stream, auth_request, refusal_of_auth};
+pub use connecting::handshake::Identity;
+pub use connecting::keyring::is_refusal_of_credentials;
+pub use connecting::server_info::{Role, ServerInfo, info_field};
 pub use link::{Expect, Link, Listener, PendingReply, Share, Task};
-pub use pool::{DedicatedLink, Pool, Purpose, Readiness};
-pub use router::Router;
-pub use scan_position::ScanPosition;
+pub use routing::client_scripts::ClientScript;
+pub use routing::pool::{DedicatedLink, Pool, Purpose, Readiness};
+pub use routing::router::Router;
+pub use routing::scan_position::ScanPosition;
 pub(crate) use scripts::script;
 pub use scripts::{Call, Invocation, Ledger, Naming, Operation, Script, random_number, without_comments};
-pub use server_info::{Role, ServerInfo, info_field};
-pub use topology::{Node, Shape, Topology};
+pub use topology::health::Outage;
+pub use topology::nodes::{Node, Shape, Topology};
 
+use self::connecting::keyring;
+use self::topology::{cluster, continuity, health, memory_limits, primaries, recovery, refresh, sentinel, single};
 use crate::config::{self, PasswordFiles, Settings, Target};
 use crate::embedded::Embedded;
 use crate::resp::Frame;
@@ -77,7 +56,7 @@ pub struct Backend {
     embedded: Option<Embedded>,
     topology: watch::Sender<Arc<Topology>>,
     /// Asks the watchers to look at the back end now.
-    doubt: doubt::Doubt,
+    refresh: refresh::RefreshTrigger,
     /// Rises whenever nothing that was read before may be trusted without asking again.
     generation: AtomicU64,
     primaries: primaries::Primaries,
@@ -119,7 +98,7 @@ impl Backend {
             tls: ArcSwapOption::new(settings.backend_tls.clone()),
             embedded,
             topology: watch::Sender::new(Arc::new(topology)),
-            doubt: doubt::Doubt::default(),
+            refresh: refresh::RefreshTrigger::default(),
             generation: AtomicU64::new(0),
             primaries: primaries::Primaries::default(),
             rechecks: AtomicU64::new(0),
@@ -203,7 +182,7 @@ impl Backend {
 
     /// The server may have been demoted, or a script may only have said so. A handshake tells which.
     fn heard_read_only(&self) {
-        self.doubt.raise();
+        self.refresh.trigger();
         if !self.topology().primaries.iter().all(|node| self.primaries.role(node) == Some(Role::Replica)) {
             self.recheck();
         }

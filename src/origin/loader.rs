@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use futures_util::future::{LocalBoxFuture, join_all};
 use tokio::sync::{Notify, Semaphore};
+use tracing::Instrument;
 
 use super::http::{FetchError, Fetcher};
 use super::rule_state;
@@ -95,7 +96,7 @@ impl Loader {
         let loader = self.clone();
         let quota = self.quota(rule);
         let admitted = quota.loads.replace(quota.loads.get() + 1) < MOST_LOADS;
-        let task = tokio::task::spawn_local(async move {
+        let running = async move {
             let outcome = tokio::select! {
                 outcome = load, if admitted => outcome,
                 () = leases.keep(), if admitted => Err(FetchError::new("the lease ended")),
@@ -111,7 +112,8 @@ impl Loader {
             quota.loads.set(quota.loads.get() - 1);
             loader.load_ended.notify_waiters();
             outcome.map_err(|error| Frame::from_error(format!("LOADFAILED {}", error.message)))
-        });
+        };
+        let task = tokio::task::spawn_local(running.instrument(tracing::warn_span!("load", rule = &*rule.label.text)));
         Box::pin(async { task.await.unwrap_or_else(|_| Err(Frame::from_error("ERR larder is stopping"))) })
     }
 
@@ -133,7 +135,7 @@ impl Loader {
         tenant.recorder().origin(&rule.label, fetched.as_ref().map_or(OriginResult::Failed, result_of));
         if let Err(error) = &fetched {
             rule_state::note_failure(rule, error);
-            tracing::warn!(rule = &*rule.label.text, cause = error.message, "a load failed");
+            tracing::warn!(cause = error.message, "a load failed");
         }
         fetched
     }

@@ -71,7 +71,7 @@ fn note_unkept(rule: &Namespace, responses: &[Freshness]) -> OriginResult {
             "it has no lifetime left by its Cache-Control, Expires, Age, Date or Vary, or came by a temporary redirect"
         };
         let remedy = r#"set cache-control = "ignore" to keep it anyway"#;
-        tracing::warn!(rule = &*rule.label.text, "the origin's response is not kept: {cause}; {remedy}");
+        tracing::warn!("the origin's response is not kept: {cause}; {remedy}");
     }
     OriginResult::NotKept
 }

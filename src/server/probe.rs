@@ -8,7 +8,9 @@ use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 use crate::backend::layout::{self, Companion, LEDGER};
-use crate::backend::{Backend, Lack, Listener, Node, Pool, Purpose, Role, Router, ServerInfo, Shape, info_field};
+use crate::backend::{
+    Backend, Listener, MissingAbility, Node, Pool, Purpose, Role, Router, ServerInfo, Shape, info_field,
+};
 use crate::config::{NearMode, Settings};
 use crate::follow;
 use crate::metrics::Metrics;
@@ -79,7 +81,7 @@ async fn examine(settings: &Settings, report: &mut Report) -> Result<(), String>
         return Err("the server is a replica, which serves only reads. Remedy: use the primary's address".into());
     } else if !backend.abilities().scripts {
         let refusal = first.ask(&command(&[b"EVAL", &b"return 1"[..], b"1", LEDGER])).await;
-        return Err(format!("{} (it said: {})", Lack::Scripts, refusal.string()));
+        return Err(format!("{} (it said: {})", MissingAbility::Scripts, refusal.string()));
     }
 
     let primaries = router.primaries();

@@ -11,6 +11,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_local;
 use tokio_rustls::TlsAcceptor;
+use tracing::Instrument;
 
 use super::info;
 use super::listeners::Arrival;
@@ -83,7 +84,12 @@ async fn work(proxy: Arc<Proxy>, is_first: bool, mut arrivals: mpsc::UnboundedRe
         let proxy = proxy.clone();
         spawn_local(async move {
             match Box::pin(open(&proxy, &client, socket, tls, &mut draining)).await {
-                Ok(stream) => session::serve(client, stream).await,
+                Ok(stream) => {
+                    // Entering a span at every turn would slow each request, so it is there only for debugging.
+                    let span =
+                        tracing::debug_span!("client", id = client.record.id, address = client.record.endpoints.remote);
+                    session::serve(client, stream).instrument(span).await
+                }
                 Err(error) => {
                     tracing::debug!(client = client.record.endpoints.remote, %error, "a client did not connect")
                 }

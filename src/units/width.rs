@@ -23,6 +23,9 @@ pub enum CalendarUnit {
     Month,
 }
 
+/// The calendar repeats every 400 years.
+const MONTHS_PER_CYCLE: i64 = 4800;
+const DAYS_PER_CYCLE: i64 = 146_097;
 const CALENDAR_UNITS: [(&str, CalendarUnit); 3] =
     [("1d", CalendarUnit::Day), ("1w", CalendarUnit::Week), ("1mo", CalendarUnit::Month)];
 
@@ -78,7 +81,10 @@ impl Width {
         let days = match unit {
             CalendarUnit::Day => number,
             CalendarUnit::Week => 7 * number - DAYS_SINCE_MONDAY,
-            CalendarUnit::Month => days_to(EPOCH.checked_add(number.months()).ok()),
+            CalendarUnit::Month => {
+                let first = EPOCH.saturating_add(number.rem_euclid(MONTHS_PER_CYCLE).months());
+                number.div_euclid(MONTHS_PER_CYCLE) * DAYS_PER_CYCLE + first.duration_since(EPOCH).as_secs() / DAY
+            }
         };
         Time(in_zone(Time::from_seconds(days * DAY).0, zone)).floor_seconds()
     }
@@ -100,11 +106,6 @@ impl Width {
         // No zone is a whole day from UTC, but one may have skipped a day.
         (in_utc - 1..=in_utc + 2).rfind(|&number| self.start_of(number) <= seconds).unwrap_or(in_utc - 2)
     }
-}
-
-/// From the epoch. None stands for the day after the last that there is a date for.
-fn days_to(date: Option<Date>) -> i64 {
-    date.unwrap_or(Date::MAX).duration_since(EPOCH).as_secs() / DAY + i64::from(date.is_none())
 }
 
 /// As in a bucket's name.

@@ -1,5 +1,6 @@
 //! What this back end can do. It is found out by trying, never from a server's name or version.
 
+pub(super) mod missing;
 mod trial;
 
 use std::collections::HashSet;
@@ -11,9 +12,9 @@ use arc_swap::ArcSwap;
 use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
 
-use super::connection::Route;
-use super::watch_connection::WatchConnection;
-use super::{Backend, Lack, Node, Shape};
+use crate::backend::connecting::connection::Route;
+use crate::backend::topology::watch_connection::WatchConnection;
+use crate::backend::{Backend, MissingAbility, Node, Shape};
 use crate::config::Credentials;
 use crate::resp::{Frame, command};
 use trial::{Extent, try_out};
@@ -46,12 +47,12 @@ impl Abilities {
         self.clock.map(Clock::now)
     }
 
-    pub fn lacks(&self) -> Vec<Lack> {
+    pub fn lacks(&self) -> Vec<MissingAbility> {
         let lacks = [
-            (!self.scripts, Lack::Scripts),
-            (self.hidden_shards, Lack::KeysAcrossSlots),
-            (self.clock.is_some(), Lack::TimeInScripts),
-            (self.most_arguments.is_some(), Lack::LongRequests),
+            (!self.scripts, MissingAbility::Scripts),
+            (self.hidden_shards, MissingAbility::KeysAcrossSlots),
+            (self.clock.is_some(), MissingAbility::TimeInScripts),
+            (self.most_arguments.is_some(), MissingAbility::LongRequests),
         ];
         lacks.into_iter().filter_map(|(lacking, lack)| lacking.then_some(lack)).collect()
     }
@@ -133,7 +134,7 @@ impl Backend {
             let before = self.abilities();
             let mut abilities = before;
             let Ok(extent) = try_out(self, node, credentials, &mut abilities).await else { return };
-            abilities.lacks().into_iter().for_each(Lack::warn_once);
+            abilities.lacks().into_iter().for_each(MissingAbility::warn_once);
             findings.abilities.store(Arc::new(abilities));
             if abilities.hidden_shards && !before.hidden_shards {
                 // The tracking links must go.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 
 use super::{Abilities, Clock};
-use crate::backend::connection::Connection;
+use crate::backend::connecting::connection::Connection;
 use crate::backend::layout::{self, Companion, LEDGER, SLOTS};
 use crate::backend::{Backend, Node, Shape};
 use crate::config::Credentials;

@@ -15,8 +15,8 @@ use tokio::time::{Sleep, sleep};
 use super::pacer::Pacer;
 use super::pending_reply::Expect;
 use super::sender::Link;
-use crate::backend::connection::{Connection, timed_out};
-use crate::backend::health::Trouble;
+use crate::backend::connecting::connection::{Connection, timed_out};
+use crate::backend::topology::health::Trouble;
 use crate::backend::{Stream, is_read_only, silent, unavailable};
 use crate::metrics::{Counter, Gauge, Recorder};
 use crate::resp::{Frame, ReplyScanner};
@@ -85,7 +85,7 @@ pub async fn drive(link: Rc<Link>, is_shared: bool, recorder: &Recorder, connect
         link.backend().health.report(&link.node, Trouble::TimedOut, &error);
     }
     if link.is_open() {
-        link.backend().doubt.raise();
+        link.backend().refresh.trigger();
         if !link.is_idle() {
             recorder.add(Counter::BackendErrors, 1);
             tracing::warn!(node = %link.node, %cause, "lost a connection to the back end with requests in flight");

@@ -12,7 +12,7 @@ use foldhash::HashSet;
 use super::next_write::{NextWrite, Trailer};
 use super::pending_reply::{Expect, PendingReply};
 use super::shared_call::{Share, SharedCall, Task};
-use crate::backend::handshake::Facts;
+use crate::backend::connecting::handshake::Facts;
 use crate::backend::scripts::{Call, Invocation, Naming, Server};
 use crate::backend::{Backend, Node, unavailable};
 use crate::resp::{Encode, Frame, Outbox};

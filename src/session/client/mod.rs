@@ -18,7 +18,7 @@ use bytes::Bytes;
 pub use dedicated::{DedicatedConnection, DedicatedConnections};
 pub use inbox::{Event, Inbox};
 pub use near_backoff::NearBackoff;
-pub use pin::{Pin, Subscription};
+pub use pin::{PinnedState, Subscription};
 pub use tracking_redirect::Redirect;
 pub use transaction::{Slots, Step, Transaction, Watch};
 
@@ -49,7 +49,7 @@ pub struct Client {
     pub context: Rc<SessionContext>,
     pub record: Arc<Record>,
     pub dedicated: Rc<DedicatedConnections>,
-    pub pin: Pin,
+    pub pin: PinnedState,
     pub transaction: RefCell<Option<Box<Transaction>>>,
     pub signed_in: Cell<bool>,
     /// It came, was reset or gave larder's password while the back end refused the URL's credentials.
@@ -77,7 +77,7 @@ impl Client {
         router.recorder.adjust(Gauge::Clients, 1);
         let client = Rc::new(Self {
             dedicated: DedicatedConnections::new(router.clone(), record.clone()),
-            pin: Pin::default(),
+            pin: PinnedState::default(),
             transaction: RefCell::default(),
             signed_in: Cell::new(false),
             came_too_late: Cell::new(router.backend.keyring.is_home_refused()),

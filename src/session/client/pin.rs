@@ -10,7 +10,7 @@ use super::{Client, DedicatedConnection, Inbox, Redirect, Watch};
 use crate::backend::{Link, Node};
 use crate::resp::{Frame, Protocol};
 
-/// An index of `Pin::subscriptions`.
+/// An index of `PinnedState::subscriptions`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Subscription {
     Channel,
@@ -19,7 +19,7 @@ pub enum Subscription {
 }
 
 #[derive(Default)]
-pub struct Pin {
+pub struct PinnedState {
     /// Only on a Cluster can there be several, one for each node.
     dedicated: RefCell<Vec<DedicatedConnection>>,
     pub inbox: Rc<Inbox>,
@@ -41,7 +41,7 @@ pub struct Pin {
     pub altered: Cell<bool>,
 }
 
-impl Pin {
+impl PinnedState {
     /// Where commands go. Of several, one that is subscribed if that limits what may be sent.
     pub fn link(&self) -> Option<Rc<Link>> {
         let dedicated = self.dedicated.borrow();

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 
-use super::{Backend, Node, ServerInfo};
+use crate::backend::{Backend, Node, ServerInfo};
 
 #[derive(Default)]
 pub struct MemoryLimits {
@@ -19,7 +19,7 @@ impl Backend {
         Some(self.memory_limits.smallest.load(Ordering::Relaxed)).filter(|&bytes| bytes > 0)
     }
 
-    pub(super) fn note_maxmemory(&self, node: &Node, server: &ServerInfo) {
+    pub(in crate::backend) fn note_maxmemory(&self, node: &Node, server: &ServerInfo) {
         let Some(bytes) = server.maxmemory else { return };
         let topology = self.topology();
         let mut by_node = self.memory_limits.by_node.lock().unwrap_or_else(PoisonError::into_inner);

@@ -5,9 +5,9 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Connection, Route, auth_request};
-use super::health::Trouble;
-use super::{Backend, Node, unavailable};
+use crate::backend::connecting::connection::{Connection, Route, auth_request};
+use crate::backend::topology::health::Trouble;
+use crate::backend::{Backend, Node, unavailable};
 use crate::resp::command;
 
 const INTERVAL: Duration = Duration::from_millis(100);

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::connection::Route;
-use super::server_info::{ServerInfo, info_field};
-use super::single::every_second;
-use super::slots::{Claims, View, disputants};
-use super::watch_connection::WatchConnection;
-use super::{Backend, Node, admission};
+use crate::backend::connecting::connection::Route;
+use crate::backend::connecting::server_info::{ServerInfo, info_field};
+use crate::backend::topology::single::every_second;
+use crate::backend::topology::slots::{Claims, View, disputants};
+use crate::backend::topology::watch_connection::WatchConnection;
+use crate::backend::{Backend, Node, connecting::admission};
 use crate::resp::{Frame, command};
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -57,7 +57,7 @@ pub async fn watch(backend: &Backend, seed: &Node) {
 impl Watcher<'_> {
     /// In turn, so that a node that is cut off from the rest hides no news for long.
     async fn ask_in_turn(&self) {
-        let mut timer = self.backend.doubt.timer();
+        let mut timer = self.backend.refresh.timer();
         let mut resting: HashMap<Node, Instant> = HashMap::new();
         for turn in 0usize.. {
             resting.retain(|_, since| since.elapsed() < REST);

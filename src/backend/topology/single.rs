@@ -9,11 +9,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
-use super::connection::Route;
-use super::primaries::Verdict;
-use super::server_info::{Role, ServerInfo};
-use super::watch_connection::WatchConnection;
-use super::{Backend, Node, admission, continuity};
+use crate::backend::connecting::connection::Route;
+use crate::backend::connecting::server_info::{Role, ServerInfo};
+use crate::backend::topology::primaries::Verdict;
+use crate::backend::topology::watch_connection::WatchConnection;
+use crate::backend::{Backend, Node, connecting::admission, topology::continuity};
 use crate::resp::{Frame, command};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -79,7 +79,7 @@ async fn keep_asking(
     latest_met: &Cell<Option<(Bytes, u64)>>,
 ) {
     backend.silent.store(Arc::default());
-    let mut timer = backend.doubt.timer();
+    let mut timer = backend.refresh.timer();
     let mut server = ServerInfo::default();
     // `SCRIPT FLUSH` changes the address, so a new connection may have found any of the last few.
     let mut addresses = Vec::new();

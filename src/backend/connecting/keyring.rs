@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Node, is_unavailable, refusal_of_auth, unavailable};
+use crate::backend::{Node, is_unavailable, refusal_of_auth, unavailable};
 use crate::config::{Credentials, PasswordFile, Secret};
 use crate::resp::Frame;
 
@@ -86,7 +86,7 @@ impl Keyring {
     }
 
     /// Takes a new connection's replies to the URL's `AUTH`, if it has one, and to a request behind it.
-    pub(super) fn note_home_attempt(&self, node: &Node, signed_in: &Frame, answer: &Frame) {
+    pub(in crate::backend) fn note_home_attempt(&self, node: &Node, signed_in: &Frame, answer: &Frame) {
         let refusal = if signed_in.is_error_with("WRONGPASS") || signed_in.string().contains("invalid password") {
             Some(unavailable(node, home_refused(signed_in)))
         } else if signed_in.is_error() {
@@ -126,34 +126,39 @@ impl Keyring {
         }
     }
 
-    pub(super) fn note_refused(&self, credentials: &Credentials) {
+    pub(in crate::backend) fn note_refused(&self, credentials: &Credentials) {
         self.memory().guests.retain(|guest| guest != credentials);
     }
 
-    pub(super) fn note_useful(&self, credentials: &Credentials) {
+    pub(in crate::backend) fn note_useful(&self, credentials: &Credentials) {
         let guests = &mut self.memory().guests;
         if let Some(guest) = guests.iter().position(|guest| guest == credentials).and_then(|at| guests.remove(at)) {
             guests.push_front(guest);
         }
     }
 
-    pub(super) fn note_denied(&self, credentials: Option<&Credentials>, node: &Node, request: &Bytes) {
+    pub(in crate::backend) fn note_denied(&self, credentials: Option<&Credentials>, node: &Node, request: &Bytes) {
         let denials = &mut self.memory().denials;
         denials.retain(|_, when| when.elapsed() < DENIAL_MEMORY);
         denials.insert(denial(credentials, node, request), Instant::now());
     }
 
-    pub(super) fn is_denied(&self, credentials: Option<&Credentials>, node: &Node, request: &Bytes) -> bool {
+    pub(in crate::backend) fn is_denied(
+        &self,
+        credentials: Option<&Credentials>,
+        node: &Node,
+        request: &Bytes,
+    ) -> bool {
         self.memory().denials.get(&denial(credentials, node, request)).is_some_and(|at| at.elapsed() < DENIAL_MEMORY)
     }
 
     /// Those to watch the server with, in the order to try them. None is not signing in.
-    pub(super) fn candidates(&self) -> Vec<Option<Credentials>> {
+    pub(in crate::backend) fn candidates(&self) -> Vec<Option<Credentials>> {
         [self.home()].into_iter().chain(self.guests().into_iter().map(Some)).collect()
     }
 
     /// The URL's user, or without one the client that is likeliest to have rights.
-    pub(super) fn likeliest(&self) -> Option<Credentials> {
+    pub(in crate::backend) fn likeliest(&self) -> Option<Credentials> {
         self.home().or_else(|| self.memory().guests.front().cloned())
     }
 
@@ -162,7 +167,7 @@ impl Keyring {
     }
 }
 
-pub(super) fn home_refused(reply: &Frame) -> String {
+pub(in crate::backend) fn home_refused(reply: &Frame) -> String {
     format!("{HOME_REFUSED}: {}", refusal_of_auth(reply))
 }
 

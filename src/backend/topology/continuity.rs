@@ -17,10 +17,10 @@ use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use bytes::Bytes;
 use sha1::{Digest, Sha1};
 
-use super::connection::Connection;
-use super::handshake::Facts;
-use super::layout::LEDGER;
-use super::{Backend, Lack, Node, Pool, Shape, without_comments};
+use crate::backend::connecting::connection::Connection;
+use crate::backend::connecting::handshake::Facts;
+use crate::backend::layout::LEDGER;
+use crate::backend::{Backend, MissingAbility, Node, Pool, Shape, without_comments};
 use crate::resp::{Frame, command};
 
 /// Redis has one interpreter, of this version. A server with a pool of them has no one address.
@@ -28,7 +28,7 @@ const ASK_THE_ADDRESS: &[u8] = b"return _VERSION == 'Lua 5.1' and tostring(redis
 /// Above every run that `INFO` gives, and still exact in Lua. By itself it is the run of no ledger.
 const STAND_IN_RUNS: u64 = 1 << 50;
 
-static EXAMINE: LazyLock<String> = LazyLock::new(|| without_comments(include_str!("../../lua/continuity.lua")));
+static EXAMINE: LazyLock<String> = LazyLock::new(|| without_comments(include_str!("../../../lua/continuity.lua")));
 
 #[derive(Default)]
 pub struct Continuity(Mutex<Memory>);
@@ -54,8 +54,12 @@ impl Continuity {
 
 impl Pool {
     /// What larder does without, on a server that names no run.
-    pub async fn lack_of_run(self: &Rc<Self>) -> Lack {
-        if self.ask_any(&address_request(&self.router.backend)).await.is_error() { Lack::Run } else { Lack::Info }
+    pub async fn lack_of_run(self: &Rc<Self>) -> MissingAbility {
+        if self.ask_any(&address_request(&self.router.backend)).await.is_error() {
+            MissingAbility::Run
+        } else {
+            MissingAbility::Info
+        }
     }
 }
 
@@ -88,12 +92,12 @@ pub async fn examine_ledger(
     if address.is_error_with("NOPERM") {
         return Ok(Ok(STAND_IN_RUNS));
     } else if address.is_error_with("ERR") {
-        Lack::Run.warn_once();
+        MissingAbility::Run.warn_once();
         return Ok(Ok(0));
     } else if address.is_error() {
         return Ok(Err(address));
     }
-    Lack::Info.warn_once();
+    MissingAbility::Info.warn_once();
     let server = fingerprint(&address);
     let receipt = Receipt::for_database(database, server);
     let was_demoted = backend.continuity.lock().demoted.get(node).is_some_and(|examined| !examined.contains(&database));

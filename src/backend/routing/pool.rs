@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
-use super::handshake::{Failure, Wanted};
-use super::health::Trouble;
-use super::peer::Peer;
-use super::{Identity, Link, Listener, Node, Router, silent};
+use crate::backend::connecting::handshake::{Failure, Wanted};
+use crate::backend::routing::peer::Peer;
+use crate::backend::topology::health::Trouble;
+use crate::backend::{Identity, Link, Listener, Node, Router, silent};
 use crate::resp::{Frame, Protocol};
 
 /// A dedicated link is kept this long for the next client that needs one.

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::{LazyLock, Mutex, PoisonError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Lack {
+pub enum MissingAbility {
     Scripts,
     KeysAcrossSlots,
     TimeInScripts,
@@ -14,16 +14,16 @@ pub enum Lack {
     Info,
 }
 
-impl Lack {
-    pub(super) fn warn_once(self) {
-        static SAID: LazyLock<Mutex<HashSet<Lack>>> = LazyLock::new(Mutex::default);
+impl MissingAbility {
+    pub(in crate::backend) fn warn_once(self) {
+        static SAID: LazyLock<Mutex<HashSet<MissingAbility>>> = LazyLock::new(Mutex::default);
         if SAID.lock().unwrap_or_else(PoisonError::into_inner).insert(self) {
             tracing::warn!("{self}");
         }
     }
 }
 
-impl fmt::Display for Lack {
+impl fmt::Display for MissingAbility {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Scripts => {

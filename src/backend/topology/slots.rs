@@ -6,8 +6,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::layout::SLOTS;
-use super::{Node, Topology};
+use crate::backend::layout::SLOTS;
+use crate::backend::{Node, Topology};
 use crate::resp::Frame;
 
 pub struct View {

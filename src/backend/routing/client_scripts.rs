@@ -10,7 +10,7 @@ use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 use sha1::{Digest, Sha1};
 
-use super::{Link, Pool};
+use crate::backend::{Link, Pool};
 use crate::resp::{Args, Encode, Frame};
 
 const MOST_BYTES: u64 = 16 << 20;

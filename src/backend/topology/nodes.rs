@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::layout::SLOTS;
+use crate::backend::layout::SLOTS;
 use crate::config::Address;
 
 const UNASSIGNED: u16 = u16::MAX;
@@ -20,7 +20,7 @@ impl Node {
     }
 
     /// A node that this one told of. An empty or unknown host means this one's own.
-    pub(super) fn neighbour(&self, host: &str, port: u16) -> Self {
+    pub(in crate::backend) fn neighbour(&self, host: &str, port: u16) -> Self {
         let host = match (host.trim_matches(['[', ']']), self) {
             ("" | "?", Self::Server(address)) => match &**address {
                 Address::Tcp { host, .. } => host,
@@ -71,20 +71,20 @@ pub struct Topology {
     /// Each slot's index in `primaries`. Empty outside a Cluster.
     owners: Vec<u16>,
     /// Why there is no primary.
-    pub(super) problem: String,
+    pub(in crate::backend) problem: String,
 }
 
 impl Topology {
-    pub(super) fn single(shape: Shape, node: Node) -> Self {
+    pub(in crate::backend) fn single(shape: Shape, node: Node) -> Self {
         Self { shape, primaries: vec![node], owners: Vec::new(), problem: String::new() }
     }
 
-    pub(super) fn no_primary(problem: String) -> Self {
+    pub(in crate::backend) fn no_primary(problem: String) -> Self {
         Self { shape: Shape::Sentinel, primaries: Vec::new(), owners: Vec::new(), problem }
     }
 
     /// `fallback` answers for a Cluster that has no slots assigned yet.
-    pub(super) fn cluster(ranges: &[(u16, u16, Node)], fallback: &Node) -> Self {
+    pub(in crate::backend) fn cluster(ranges: &[(u16, u16, Node)], fallback: &Node) -> Self {
         let mut primaries: Vec<Node> = ranges.iter().map(|(_, _, node)| node.clone()).collect();
         primaries.sort_by_cached_key(Node::to_string);
         primaries.dedup();
@@ -99,7 +99,7 @@ impl Topology {
         Self { shape: Shape::Cluster, primaries, owners, problem: String::new() }
     }
 
-    pub(super) fn with_owner(&self, slot: u16, node: &Node) -> Option<Self> {
+    pub(in crate::backend) fn with_owner(&self, slot: u16, node: &Node) -> Option<Self> {
         if self.shape != Shape::Cluster || self.owner(slot) == Some(node) {
             return None;
         }
@@ -118,7 +118,7 @@ impl Topology {
         self.primaries.get(index).or(self.primaries.first())
     }
 
-    pub(super) fn assigned(&self, slot: u16) -> Option<&Node> {
+    pub(in crate::backend) fn assigned(&self, slot: u16) -> Option<&Node> {
         self.primaries.get(usize::from(*self.owners.get(usize::from(slot))?))
     }
 

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use tokio::sync::watch;
 
-use super::Node;
+use crate::backend::Node;
 use crate::resp::Frame;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -63,22 +63,22 @@ impl Health {
     }
 
     /// The error for a command to a node that is at least in this much trouble.
-    pub(super) fn error_from(&self, least: Trouble, node: &Node) -> Option<Frame> {
+    pub(in crate::backend) fn error_from(&self, least: Trouble, node: &Node) -> Option<Frame> {
         let state = self.is_any_silent().then(|| self.lock())?;
         state.down.get(node).filter(|(trouble, _)| *trouble >= least).map(|(_, error)| error.clone())
     }
 
-    pub(super) fn nodes_down(&self) -> Vec<Node> {
+    pub(in crate::backend) fn nodes_down(&self) -> Vec<Node> {
         self.lock().down.keys().cloned().collect()
     }
 
     /// Hears of every report, also of one that changes nothing.
-    pub(super) fn subscribe(&self) -> watch::Receiver<()> {
+    pub(in crate::backend) fn subscribe(&self) -> watch::Receiver<()> {
         self.reports.subscribe()
     }
 
     /// Logs an outage once as it begins, however many threads meet it.
-    pub(super) fn report(&self, node: &Node, trouble: Trouble, error: &Frame) {
+    pub(in crate::backend) fn report(&self, node: &Node, trouble: Trouble, error: &Frame) {
         self.change(|state| {
             if state.down.is_empty() {
                 let number = state.latest.map_or(1, |latest| latest.number + 1);
@@ -96,24 +96,24 @@ impl Health {
     }
 
     /// A node has sent something. One that was refusing may still be loading, which only a `PING` tells.
-    pub(super) fn note_answer(&self, node: &Node) {
+    pub(in crate::backend) fn note_answer(&self, node: &Node) {
         if self.error_from(Trouble::Silent, node).is_some() {
             self.note_recovery(node);
         }
     }
 
-    pub(super) fn note_connection(&self, node: &Node) {
+    pub(in crate::backend) fn note_connection(&self, node: &Node) {
         self.has_reached.store(true, Relaxed);
         self.note_answer(node);
     }
 
-    pub(super) fn note_recovery(&self, node: &Node) {
+    pub(in crate::backend) fn note_recovery(&self, node: &Node) {
         if self.forget(node) {
             tracing::info!(%node, "the back end answers again");
         }
     }
 
-    pub(super) fn forget(&self, node: &Node) -> bool {
+    pub(in crate::backend) fn forget(&self, node: &Node) -> bool {
         self.change(|state| state.down.remove(node).is_some())
     }
 

@@ -4,8 +4,8 @@ use std::rc::Rc;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::connection::timed_out;
-use super::{Link, PendingReply, Pool, is_unavailable, unavailable};
+use crate::backend::connecting::connection::timed_out;
+use crate::backend::{Link, PendingReply, Pool, is_unavailable, unavailable};
 use crate::metrics::Counter;
 use crate::resp::{Frame, command};
 

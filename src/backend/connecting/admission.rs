@@ -2,11 +2,11 @@
 
 use std::io;
 
-use super::connection::Connection;
-use super::primaries::Verdict;
-use super::server_info::{Mode, Role, ServerInfo};
-use super::slots::View;
-use super::{Backend, Node, Shape, Topology, sentinel};
+use crate::backend::connecting::connection::Connection;
+use crate::backend::connecting::server_info::{Mode, Role, ServerInfo};
+use crate::backend::topology::primaries::Verdict;
+use crate::backend::topology::slots::View;
+use crate::backend::{Backend, Node, Shape, Topology, topology::sentinel};
 use crate::resp::command;
 
 /// `began` is the count of replacements from before the connection was opened.
@@ -45,7 +45,7 @@ pub async fn judge(
     let no_longer = || Err(io::Error::other("it is no longer the primary"));
     match backend.topology().shape {
         Shape::Sentinel if server.role == Some(Role::Replica) => {
-            backend.doubt.raise();
+            backend.refresh.trigger();
             return no_longer();
         }
         Shape::Sentinel if !sentinel::confirms(backend, node, server.run).await => return no_longer(),
@@ -59,7 +59,7 @@ pub async fn judge(
             tracing::info!(%node, "another server answers here, so the older connections are dropped");
             backend.distrust_server();
         }
-        Verdict::Replica => backend.doubt.raise(),
+        Verdict::Replica => backend.refresh.trigger(),
         Verdict::Current(_) | Verdict::Outdated => {}
     }
     Ok(verdict)

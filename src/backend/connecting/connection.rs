@@ -11,7 +11,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::{Backend, Node};
+use crate::backend::{Backend, Node};
 use crate::config::{Address, Credentials};
 use crate::resp::{Frame, ReplyScanner, command};
 use crate::units::format_duration;

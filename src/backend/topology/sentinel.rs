@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use futures_util::future::join_all;
 use tokio::sync::watch;
 
-use super::connection::Connection;
-use super::{Backend, Node, Shape, Topology};
+use crate::backend::connecting::connection::Connection;
+use crate::backend::{Backend, Node, Shape, Topology};
 use crate::config::{Address, Credentials};
 use crate::resp::command;
 
@@ -54,7 +54,7 @@ pub async fn confirms(backend: &Backend, node: &Node, run: u64) -> bool {
     let met = checks.first_met(run);
     let mut asked = checks.asked.subscribe();
     if *asked.borrow() < met {
-        backend.doubt.raise();
+        backend.refresh.trigger();
         drop(tokio::time::timeout_at((met + LONGEST_WAIT).into(), asked.wait_for(|asked| *asked >= met)).await);
     }
     backend.topology().primaries.contains(node)
@@ -68,7 +68,7 @@ pub async fn watch(backend: &Backend, sentinels: &[Address], name: &str, credent
         let sentinel = Node::at(address.clone());
         let mut connection = None;
         let mut failing = false;
-        let mut timer = backend.doubt.timer();
+        let mut timer = backend.refresh.timer();
         loop {
             let asked = Instant::now();
             let asking = ask(backend, &sentinel, name, credentials, connection.take());

@@ -4,8 +4,8 @@ use std::io;
 
 use bytes::Bytes;
 
-use super::connection::{Connection, Route, auth_request};
-use super::{Backend, Node};
+use crate::backend::connecting::connection::{Connection, Route, auth_request};
+use crate::backend::{Backend, Node};
 use crate::config::Credentials;
 use crate::resp::{Frame, command};
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Expect, Invocation, Link, Naming, Node, Pool, Router, is_unavailable};
+use crate::backend::{Expect, Invocation, Link, Naming, Node, Pool, Router, is_unavailable};
 use crate::metrics::Counter;
 use crate::resp::{Encode, Frame, Outbox};
 
@@ -88,7 +88,7 @@ impl Router {
                 }
                 Redirect::Moved(slot, node) => {
                     self.backend.update(|topology| topology.with_owner(slot, &node));
-                    self.backend.doubt.raise();
+                    self.backend.refresh.trigger();
                     self.refresh();
                     Some((node, false))
                 }

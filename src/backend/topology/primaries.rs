@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::Node;
-use super::server_info::{Role, ServerInfo};
+use crate::backend::Node;
+use crate::backend::connecting::server_info::{Role, ServerInfo};
 
 /// A server that a connection has met is taken to be alive for this long.
 const PRESUMED_ALIVE: Duration = Duration::from_secs(1);

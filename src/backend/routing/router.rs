@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 
-use super::handshake::{self, Failure, Greeted, Wanted};
-use super::health::Trouble;
-use super::layout::SLOTS;
-use super::{Backend, Link, Node, Shape, Topology, UNAVAILABLE, is_outage, link, silent, unavailable};
+use crate::backend::connecting::handshake::{self, Failure, Greeted, Wanted};
+use crate::backend::layout::SLOTS;
+use crate::backend::topology::health::Trouble;
+use crate::backend::{Backend, Link, Node, Shape, Topology, UNAVAILABLE, is_outage, link, silent, unavailable};
 use crate::metrics::{Counter, Recorder};
 use crate::resp::Frame;
 
@@ -88,11 +88,11 @@ impl Router {
         self.known_owner(slot).is_some_and(|node| self.backend.is_silent(&node))
     }
 
-    pub(super) fn trouble(&self) -> &Notify {
+    pub(in crate::backend) fn trouble(&self) -> &Notify {
         &self.trouble
     }
 
-    pub(super) fn known_owner(&self, slot: u16) -> Option<Node> {
+    pub(in crate::backend) fn known_owner(&self, slot: u16) -> Option<Node> {
         self.topology.borrow().owner(slot).cloned()
     }
 
@@ -108,7 +108,7 @@ impl Router {
     }
 
     /// Takes up the latest topology, and hangs up on the servers that are primaries no longer.
-    pub(super) fn refresh(self: &Rc<Self>) {
+    pub(in crate::backend) fn refresh(self: &Rc<Self>) {
         let next = self.backend.topology();
         let previous = self.topology.replace(next.clone());
         if Arc::ptr_eq(&previous, &next) || previous.shape == Shape::Unknown {
@@ -137,7 +137,7 @@ impl Router {
     }
 
     /// Hangs up every link, of whatever kind, to a primary that has been replaced.
-    pub(super) fn drop_replaced(&self) {
+    pub(in crate::backend) fn drop_replaced(&self) {
         let primaries = &self.backend.primaries;
         let count = primaries.replacements();
         if self.replacements.replace(count) == count {
@@ -148,7 +148,11 @@ impl Router {
         }
     }
 
-    pub(super) async fn open(self: &Rc<Self>, node: &Node, wanted: Wanted<'_>) -> Result<Rc<Link>, Failure> {
+    pub(in crate::backend) async fn open(
+        self: &Rc<Self>,
+        node: &Node,
+        wanted: Wanted<'_>,
+    ) -> Result<Rc<Link>, Failure> {
         // A handshake with a frozen primary must not outlast the failover.
         let backend = &self.backend;
         let before = backend.topology();

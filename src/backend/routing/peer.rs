@@ -3,8 +3,8 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use super::handshake::Failure;
-use super::{Link, Node};
+use crate::backend::connecting::handshake::Failure;
+use crate::backend::{Link, Node};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(25);
 const LONGEST_BACKOFF: Duration = Duration::from_millis(500);

@@ -9,10 +9,10 @@ use tokio::time::{sleep, timeout};
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
-pub struct Doubt(watch::Sender<()>);
+pub struct RefreshTrigger(watch::Sender<()>);
 
-impl Doubt {
-    pub fn raise(&self) {
+impl RefreshTrigger {
+    pub fn trigger(&self) {
         self.0.send_replace(());
     }
 
@@ -24,7 +24,7 @@ impl Doubt {
 pub struct PollTimer(watch::Receiver<()>);
 
 impl PollTimer {
-    /// Ends early if there has been doubt since the last pause.
+    /// Ends early if it has been triggered since the last pause.
     pub async fn pause(&mut self, interval: Duration) {
         sleep(SHORTEST_PAUSE).await;
         let _ = timeout(interval.saturating_sub(SHORTEST_PAUSE), self.0.changed()).await;

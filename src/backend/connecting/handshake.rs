@@ -3,11 +3,11 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::connection::{Connection, Route, auth_request, timed_out};
-use super::keyring::home_refused;
-use super::primaries::Verdict;
-use super::server_info::ServerInfo;
-use super::{Backend, Node, admission, continuity, unavailable};
+use crate::backend::connecting::connection::{Connection, Route, auth_request, timed_out};
+use crate::backend::connecting::keyring::home_refused;
+use crate::backend::connecting::server_info::ServerInfo;
+use crate::backend::topology::primaries::Verdict;
+use crate::backend::{Backend, Node, connecting::admission, topology::continuity, unavailable};
 use crate::config::Credentials;
 use crate::resp::{Frame, Protocol, command};
 
@@ -85,7 +85,7 @@ pub struct Greeted {
 pub async fn connect(backend: &Backend, node: &Node, wanted: Wanted<'_>) -> Result<Greeted, Failure> {
     let outcome = tokio::time::timeout(backend.timeout, reach_the_primary(backend, node, wanted)).await;
     let greeted = outcome.unwrap_or_else(|_| Err(timed_out(backend.timeout))).unwrap_or_else(|error| {
-        backend.doubt.raise();
+        backend.refresh.trigger();
         Err(Failure::Unavailable(unavailable(node, error)))
     })?;
     if let Some(identity) = wanted.identity.filter(|_| !greeted.facts.busy) {

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::connection::timed_out;
-use super::{Pool, unavailable};
+use crate::backend::connecting::connection::timed_out;
+use crate::backend::{Pool, unavailable};
 use crate::resp::Frame;
 
 /// Of the whole process, beside each thread's shared one.
