@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Sends 50 requests at once for a Django page that is not cached yet, and prints how often it was computed.
+"""Sends 50 requests, 4 ms apart, for a Django page that is not cached yet, and prints how often it was computed.
 
 Two Django servers each have a larder of their own, in front of one Redis. All of them run on free ports.
 """
@@ -17,6 +17,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 REQUESTS = 50
+SECONDS_APART = 0.004
 
 
 def start(running: ExitStack, command: list[str], ready: str) -> re.Match[str]:
@@ -36,7 +37,8 @@ def listening_port(running: ExitStack, command: list[str]) -> int:
     return int(start(running, command, r"is listening on 127\.0\.0\.1:(\d+)\s")[1])
 
 
-def fetch(port: int, page: str) -> bytes:
+def fetch(port: int, page: str, place: int = 0) -> bytes:
+    time.sleep(place * SECONDS_APART)
     with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
         # The host is part of Django's cache key, and is the same for all servers behind a load balancer.
         connection.request("GET", page, headers={"Host": "reports.example"})
@@ -57,7 +59,7 @@ def count_computations(larder: list[str], flags: list[str]) -> int:
         with ThreadPoolExecutor(REQUESTS) as browsers:
             # Django imports its cache client at the first request.
             list(browsers.map(lambda site: fetch(site, f"/first-{site}"), sites))
-            return len(set(browsers.map(lambda number: fetch(sites[number % 2], "/sales"), range(REQUESTS))))
+            return len(set(browsers.map(lambda number: fetch(sites[number % 2], "/sales", number), range(REQUESTS))))
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""A Django site with one slow, cached view. Nothing in it knows of larder.
+"""A Django site with one slow, cached view. Nothing in it knows of larder, and its threads share one pool.
 
 Usage: web.py CACHE-PORT
 """
@@ -19,7 +19,7 @@ settings.configure(
     ROOT_URLCONF=__name__,
     CACHES={
         "default": {
-            "BACKEND": "django.core.cache.backends.redis.RedisCache",
+            "BACKEND": "django_redis.cache.RedisCache",
             "LOCATION": f"redis://127.0.0.1:{sys.argv[1]}",
         }
     },

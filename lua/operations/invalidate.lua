@@ -23,7 +23,9 @@ local function trim(bound)
   -- Whatever was born before a forgotten tag's stamp might carry that tag.
   if count > bound then
     raise_fact('floor', bound)
-    redis.call('ZREMRANGEBYRANK', KEYS[#KEYS], FACTS, whole(-bound - 1))
+    -- Only some ledgers have this fact.
+    read_scores({ 'server' })
+    redis.call('ZREMRANGEBYRANK', KEYS[#KEYS], FACTS + math.min(scores.server, 1), whole(-bound - 1))
   end
 end
 

@@ -3,6 +3,9 @@ use std::task::{Context, Waker};
 use bytes::Bytes;
 use proptest::prelude::*;
 use proptest::sample::Index;
+use redis_protocol::resp2::decode::decode_bytes;
+use redis_protocol::resp2::encode::extend_encode;
+use redis_protocol::resp2::types::BytesFrame;
 
 use super::*;
 
@@ -51,6 +54,35 @@ proptest! {
         prop_assert_eq!(scanner.scan(raw, RequestLimits::NONE), Ok(Scanned::Request(raw.len())));
         prop_assert_eq!(scanner.args(raw).iter().collect::<Vec<_>>(), args);
         prop_assert_eq!(scanner.request(raw.clone()), request);
+    }
+
+    #[test]
+    fn a_reply_ends_where_redis_protocol_says_and_has_its_parts(reply in any_reply(), next in any_reply()) {
+        fn leaves_of_theirs(frame: BytesFrame) -> Vec<Bytes> {
+            match frame {
+                BytesFrame::Array(items) => items.into_iter().flat_map(leaves_of_theirs).collect(),
+                BytesFrame::BulkString(text) => vec![text],
+                _ => Vec::new(),
+            }
+        }
+        fn leaves(frame: Frame) -> Vec<Bytes> {
+            if frame.kind() == b'$' && !frame.is_null() { vec![frame.bytes()] } else { frame.children().flat_map(leaves).collect() }
+        }
+        let stream = Bytes::from([reply, next].concat());
+        // That crate reads no RESP3 null here, and no error that is not UTF-8.
+        if let Ok(Some((theirs, length))) = decode_bytes(&stream) {
+            prop_assert_eq!(ReplyScanner::default().scan(&stream), Ok(Some(length)));
+            prop_assert_eq!(leaves(Frame(stream.slice(..length))), leaves_of_theirs(theirs));
+        }
+    }
+
+    #[test]
+    fn a_request_has_the_arguments_that_redis_protocol_wrote(args in prop::collection::vec(any::<Vec<u8>>(), 1..6)) {
+        let (mut raw, mut scanner) = (bytes::BytesMut::new(), RequestScanner::default());
+        let request = BytesFrame::Array(args.iter().map(|arg| BytesFrame::BulkString(arg.clone().into())).collect());
+        extend_encode(&mut raw, &request, false).unwrap();
+        prop_assert_eq!(scanner.scan(&raw, RequestLimits::NONE), Ok(Scanned::Request(raw.len())));
+        prop_assert_eq!(scanner.args(&raw).iter().collect::<Vec<_>>(), args);
     }
 
     #[test]

@@ -2,8 +2,10 @@
 
 import random
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from redis import Redis as RedisPy
 
 from support.cluster import Cluster
 from support.larder import Larder
@@ -279,3 +281,34 @@ def test_generated_pipelines_get_the_replies_of_redis(start, backend):
         pipeline = chance.choices(commands, k=chance.randint(1, 6))
         ours, theirs = chance.choice(pairs)
         assert ours.pipeline(*pipeline) == theirs.pipeline(*pipeline), pipeline
+
+
+def test_a_herd_behind_one_default_pool_costs_two_loads_at_most(start, fleet):
+    shared, loads = start(RedisPy(port=fleet.proxies[0].port)), []
+
+    def request(number):
+        time.sleep(0.004 * number)
+        if (page := shared.get("long:page")) is None:
+            loads.append(number)
+            wait_until(lambda: fleet.total("waiters") + len(loads) == 20, "every request waits or loads")
+            time.sleep(0.1)
+            shared.set("long:page", page := b"page")
+        return page
+
+    with ThreadPoolExecutor(20) as threads:
+        assert list(threads.map(request, range(20))) == [b"page"] * 20
+    assert len(loads) <= 2
+    assert fleet.total("guard_nulls_let_through") == len(loads) - 1
+
+
+@on_redis
+@pytest.mark.parametrize("is_filled_here", [True, False], ids=["through this proxy", "behind it"])
+def test_a_guard_that_ran_out_is_back_once_its_key_is_filled(backend, fleet, is_filled_here):
+    first = fleet.connect()
+    assert first("GET", "short:k") is None
+    wait_until(lambda: fleet.total("guards_ran_out") == 1, "the guard runs out")
+    assert (first if is_filled_here else backend)("SET", "short:k", "v") == "OK"
+    assert is_filled_here or first("GET", "short:k") == "v"
+    backend("DEL", "short:k")
+    assert first("GET", "short:k") is None
+    wait_until(lambda: fleet.total("guards_started") == 2, "the key is guarded again")

@@ -25,16 +25,18 @@ def wrong_reads(history):
     by_tag = defaultdict(list)
     for invalidation in sorted(history.invalidations, key=lambda invalidation: invalidation.span.start):
         if not _may(history, Harm.TWO_PRIMARIES, invalidation.span):
-            by_tag[invalidation.tag].append(invalidation.span)
+            for is_stale in [False] if invalidation.is_outdate else [False, True]:
+                by_tag[invalidation.tag, is_stale].append(invalidation.span)
     for read in history.reads:
         value = history.values.get(read.text)
         if value is None or value.key != read.key:
             yield f"another request's reply: {read}"
         elif not _may(history, Harm.TWO_PRIMARIES, read.span):
             for tag in value.tags:
-                first = bisect.bisect_right(by_tag[tag], value.began.end, key=lambda span: span.start)
-                last = bisect.bisect_left(by_tag[tag], read.span.start, key=lambda span: span.start)
-                if done := [span for span in by_tag[tag][first:last] if span.end < read.span.start]:
+                spans = by_tag[tag, read.is_stale]
+                first = bisect.bisect_right(spans, value.began.end, key=lambda span: span.start)
+                last = bisect.bisect_left(spans, read.span.start, key=lambda span: span.start)
+                if done := [span for span in spans[first:last] if span.end < read.span.start]:
                     yield f"an invalidated value: {read} of {value}, after {tag} was invalidated in {done[0]}"
 
 

@@ -30,12 +30,16 @@ class Read:
     key: str
     text: str
     span: Span
+    is_stale: bool = False
 
 
 @dataclass(frozen=True)
 class Invalidation:
+    """An OUTDATE lets a value be served as stale."""
+
     tag: str
     span: Span
+    is_outdate: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Sighting:
 
 @dataclass(frozen=True)
 class Lease:
-    """`released` is when its holder first sent anything that might end it."""
+    """`released` is when its holder first sent anything that might end it. One from an outage has its proxy in `key`."""
 
     key: str
     granted: Span

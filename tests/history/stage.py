@@ -31,6 +31,8 @@ class Stage:
     def __init__(self, start, backend, seed, *flags):
         self.backend, self.seed, self.history = start(backend), seed, History()
         self.chance = random.Random(seed)
+        # A busy machine must cause no outage that the history lacks.
+        flags = flags if "--outage-after" in flags else (*flags, "--outage-after", "10s")
         self.proxies = [start(Larder("--threads", 2, *flags, backend=backend)) for _ in range(2)]
         for proxy in self.proxies:
             proxy.wait_for_backend()
@@ -100,6 +102,26 @@ class Stage:
         self.primaries[0].pause()
         wait_until(lambda: len(self.history.mishaps) > before + USERS, "requests time out")
         self.primaries[0].resume()
+
+    @fault(Harm.ERRORS)
+    def freeze_for_an_outage(self):
+        self.primaries[0].pause()
+        self.let_proxies_grant_leases()
+        self.primaries[0].resume()
+
+    @fault(Harm.ERRORS | Harm.LOST_LEASES | Harm.LOST_WRITES)
+    def stay_down_for_a_while(self):
+        assert self.backend("SAVE") == "OK"
+        self.backend.kill()
+        self.let_proxies_grant_leases()
+        self.backend.start()
+
+    def let_proxies_grant_leases(self):
+        def granted():
+            return sum("a lease of the proxy's own" in mishap.what for mishap in self.history.mishaps)
+
+        enough = granted() + 2 * USERS
+        wait_until(lambda: granted() >= enough, "the proxies grant leases by themselves", timeout=60)
 
     @fault(Harm.ERRORS)
     def cut_connections(self):

@@ -6,11 +6,11 @@ from history.checker import violations
 from history.records import Count, Fault, Harm, History, Invalidation, Lease, Mishap, Read, Sighting, Span, Value
 
 
-def reading(began=None, read=None, tag="t", key="k", text="v", faults=()):
+def reading(began=None, read=None, tag="t", key="k", text="v", faults=(), is_outdate=False, is_stale=False):
     return History(
         values={"v": Value("k", frozenset({"t", "u"}), began or Span(1, 2))},
-        invalidations=[Invalidation("t", Span(-2, -1)), Invalidation(tag, Span(3, 4)), Invalidation("t", Span(8, 9))],
-        reads=[Read(key, text, read or Span(5, 6))],
+        invalidations=[Invalidation("t", Span(-2, -1)), Invalidation(tag, Span(3, 4), is_outdate), Invalidation("t", Span(8, 9))],
+        reads=[Read(key, text, read or Span(5, 6), is_stale)],
         faults=faults,
     )
 
@@ -34,6 +34,8 @@ def fault(harm, start, end):
 ANYTHING = ~Harm.NONE
 BAD = {
     "a read after the invalidation": (reading(), "an invalidated value"),
+    "a stale read after the invalidation": (reading(is_stale=True), "an invalidated value"),
+    "a hit after an outdate": (reading(is_outdate=True), "an invalidated value"),
     "the value's other tag": (reading(tag="u"), "an invalidated value"),
     "a restart in between": (reading(faults=fault(Harm.ERRORS | Harm.LOST_LEASES, 0, 9)), "an invalidated value"),
     "two primaries in between": (reading(faults=fault(Harm.TWO_PRIMARIES, 4.1, 4.9)), "an invalidated value"),
@@ -52,6 +54,7 @@ GOOD = {
     "a load that may have begun later": reading(began=Span(1, 3.5)),
     "a store that got no reply": reading(began=Span(1)),
     "a read that began before the reply": reading(read=Span(3.5, 6)),
+    "a stale read after an outdate": reading(is_outdate=True, is_stale=True),
     "another tag": reading(tag="x"),
     "an invalidation on the old primary": reading(faults=fault(Harm.TWO_PRIMARIES, 2.5, 3.5)),
     "a read of the old primary": reading(faults=fault(Harm.TWO_PRIMARIES, 4.5, 5.5)),

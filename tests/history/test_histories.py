@@ -51,6 +51,13 @@ def test_the_guarantees_hold_through_timeouts_and_dying_proxies(start):
     assert violations(stage.history)[:5] == []
 
 
+def test_the_guarantees_hold_through_outages(start):
+    stage = Stage(start, Redis(), SEED, "--outage-after", "300ms", "--backend-timeout", "600ms")
+    stage.play([stage.freeze_for_an_outage, stage.stay_down_for_a_while] * 2, SECONDS)
+    stage.history.mishaps = [mishap for mishap in stage.history.mishaps if mishap.harm != Harm.ERRORS]
+    assert violations(stage.history)[:5] == []
+
+
 def test_the_guarantees_hold_through_sentinel_failovers(start):
     stage = SentinelStage(start, Sentinel(watchers=1, down_after_ms=NEVER_DOWN_MS), SEED)
     check(stage, stage.kill_the_primary, stage.promote_the_replica, stage.cut_connections)

@@ -18,6 +18,8 @@ LEASE_MS = 200
 RANGE = [0, 10, "10s"]
 # Longer than the connection's own timeout, so a waiter that nobody wakes is noticed.
 WAIT = ["WAIT", "1m", "LEASE", f"{LEASE_MS}ms"]
+# A token has more if Redis granted it.
+OUTAGE_HOLDER_DIGITS = 14
 OUTAGES = ("ERR back end unavailable", "LOADING", "CLUSTERDOWN", "READONLY")
 
 
@@ -33,8 +35,8 @@ class User:
 
     def actions(self):
         """What it does, and how often."""
-        reads = {self.load: 8, self.read: 5, self.load_range: 3, self.read_counters: 5}
-        return reads | {self.write: 1, self.invalidate: 1, self.delete: 0.3, self.count: 0.5}
+        reads = {self.load: 7, self.load_many: 1, self.read: 5, self.load_range: 3, self.read_counters: 5}
+        return reads | {self.write: 1, self.invalidate: 1.5, self.delete: 0.3, self.count: 0.5}
 
     def run(self, stop):
         actions = self.actions()
@@ -47,12 +49,21 @@ class User:
 
     def load(self):
         key = self.chance.choice(KEYS)
-        (status, text, token), span = self.ask("MEMOGET", key, *WAIT, shape=list)
+        self.take(key, *self.ask("MEMOGET", key, *WAIT, shape=list))
+
+    def load_many(self):
+        keys = self.chance.sample(KEYS, 3)
+        triples, span = self.ask("MEMOMGET", len(keys), *keys, *WAIT, shape=list)
+        for key, triple in zip(keys, triples, strict=True):
+            self.take(key, triple, span)
+
+    def take(self, key, triple, span):
+        status, text, token = triple
         if status in ("hit", "stale"):
-            self.history.reads.append(Read(key, text, span))
+            self.history.reads.append(Read(key, text, span, is_stale=status == "stale"))
         if token and self.hold_lease(key, token, span):
             text, tags = self.new_value(key, span)
-            life = self.chance.choice([[], ["PX", 30, "STALE", "1m"]])
+            life = self.chance.choice([[], ["PX", 30, "STALE", "1m"], ["EX", 60, "JITTER", "10%", "STALE", "1m"]])
             self.ask("MEMOSET", key, token, text, *life, *tags, shape=int)
 
     def load_range(self):
@@ -85,21 +96,25 @@ class User:
         self.history.sightings.append(Sighting(tuple(int(text or 0) for text in texts), span))
 
     def invalidate(self):
-        tag = self.chance.choice(TAGS)
-        self.history.invalidations.append(Invalidation(tag, self.ask("INVALIDATE", tag, shape=str)[1]))
+        tag, command = self.chance.choice(TAGS), self.chance.choice(["INVALIDATE", "INVALIDATE", "OUTDATE"])
+        self.history.invalidations.append(Invalidation(tag, self.ask(command, tag, shape=str)[1], command == "OUTDATE"))
 
     def delete(self):
         self.ask("DEL", *self.chance.sample(KEYS, 2), shape=int)
 
     def hold_lease(self, key, token, granted):
         """Takes a while to load. True if the holder then has a value to store, rather than failing or dying."""
-        lease, fate = Lease(key, granted, LEASE_MS / 1000), self.chance.choices(["stores", "fails", "dies"], [40, 3, 1])
+        scope = key
+        if len(token.split(".")[1]) == OUTAGE_HOLDER_DIGITS:
+            scope = f"{key} on {self.proxy.pid}"
+            self.history.mishaps.append(Mishap(f"a lease of the proxy's own for {key}", granted, Harm.ERRORS))
+        lease, fate = Lease(scope, granted, LEASE_MS / 1000), self.chance.choices(["stores", "fails", "dies"], [40, 3, 1])
         time.sleep(self.chance.expovariate(300))
         self.history.leases.append(replace(lease, released=math.inf if fate == ["dies"] else time.monotonic()))
         if fate == ["dies"]:
             self.hang_up()
         elif fate == ["fails"]:
-            self.ask("LEASEABORT", key, token, shape=int)
+            self.ask("LEASEABORT", key, token, *self.chance.choice([[], ["ABSENT"]]), shape=int)
         return fate == ["stores"]
 
     def new_value(self, key, began):

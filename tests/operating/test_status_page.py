@@ -2,7 +2,7 @@
 
 import pytest
 
-from contract.steps import LONG, hit, take_lease
+from contract.steps import LONG, MISS, hit, take_lease
 from follow.shop import Shop
 from support.browser import Browser
 from support.cluster import Cluster
@@ -10,6 +10,7 @@ from support.larder import Larder
 from support.ports import HOST
 from support.postgres import Postgres
 from support.redis_server import Redis
+from support.resp import error
 from support.waiting import wait_until
 
 
@@ -55,7 +56,7 @@ def test_the_page_follows_traffic_leases_and_warm_jobs_and_loads_nothing_from_el
     token, waiters = take_lease(larder, "report"), [start(larder.client()) for _ in range(3)]
     for waiter in waiters:
         waiter.send("MEMOGET", "report", "WAIT", LONG)
-    shows(browser, "#leases", "report", "0 queued by max-loads, 3 callers waiting")
+    shows(browser, "#leases", "report", "1 load running here, 0 queued by max-loads, 3 callers waiting")
     assert larder("MEMOSET", "report", token, "v") == 1
     assert [larder("MEMOGET", "page:home") for _ in range(6)] == [hit("home")] * 6
     shows(browser, "#tile-hits", "90%", "of 10 reads")
@@ -136,6 +137,24 @@ def test_the_page_says_when_the_back_end_or_larder_is_gone(start, browser, visit
     larder.start()
     shows(browser, "#state", "Ready")
     assert browser.texts("#problem") == []
+
+
+def test_the_page_shows_queued_loads_and_an_outage(start, browser, visit):
+    redis = start(Redis())
+    larder = start(Larder(backend=redis, config='[[keys]]\nmatch = "*"\nmax-loads = 1', admin=True))
+    visit(larder)
+    token, queued = take_lease(larder, "first"), start(larder.client())
+    queued.send("MEMOGET", "second", "WAIT", LONG)
+    shows(browser, "#leases", "1 load running here, 1 queued")
+    assert [larder("LEASEABORT", "first", token), larder("LEASEABORT", "second", queued.read()[2])] == [1, 1]
+    redis.kill()
+    wait_until(lambda: larder("MEMOGET", "k", "WAIT", 0) == MISS, "larder grants a lease by itself")
+    assert larder("INVALIDATE", "t") == error("ERR")
+    shows(browser, "#outage", "no answer from the back end", "1 lease", "1 invalidation")
+    shows(browser, "#state", "Outage")
+    redis.start()
+    shows(browser, "#state", "Ready")
+    assert browser.texts("#outage") == []
 
 
 def test_a_cluster_is_listed_with_its_slots_even_without_metrics(start, browser, visit):
