@@ -18,20 +18,20 @@ end
 
 -- For each bucket, 'valid', 'aging' if its birth should be renewed, or false.
 local function judge_buckets(buckets, required)
-  local headers, by_header, lists = {}, {}, {}
+  local headers, by_header, lists, oldest = {}, {}, {}, nil
   for i, stored in ipairs(buckets) do
     local tags, epoch, birth = bucket_header(stored)
     -- Thousands of buckets may have been stored together.
     local header = tags and epoch .. birth .. tags
     if header and not by_header[header] then
       by_header[header], lists[#lists + 1] = { tags, epoch, birth }, has_tags(tags) and tags or ''
+      oldest = has_tags(tags) and math.min(oldest or birth, birth) or oldest
     end
     headers[i] = header or false
   end
   -- All at once, so that a Cluster takes one snapshot.
   local all_tags = table.concat(lists)
-  if all_tags ~= '' then
-    read_ledger(all_tags)
+  if oldest and read_ledger(all_tags) ~= 0 and scores.last > oldest then
     read_scores(unpack_list(all_tags))
   end
   for _, it in pairs(by_header) do

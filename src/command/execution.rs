@@ -188,7 +188,8 @@ impl Execution {
                 return invalidation.reply(reply?, protocol, out);
             }
             Action::End(ending, store) => {
-                let store = store.take().map_or_else(|| Store::begin(tenant, &**ending).sent_at(at), |store| *store);
+                let store = store.take().map_or_else(|| Store::begin(tenant, &**ending), |store| *store);
+                let store = if caller.is_in_transaction { store.after_transaction() } else { store };
                 let (number, outcome) = ending.reply(&store.finish(tenant, protocol, &**ending, reply).await?);
                 out.integer(number);
                 return Ok(outcome);

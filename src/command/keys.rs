@@ -68,19 +68,32 @@ impl KeyRead {
 
     /// Waits while the key is busy. Unless it `takes_lease`, that also ends when nobody is loading the key.
     pub async fn wait(&mut self, executor: &Executor, takes_lease: bool) -> Result<()> {
-        self.has_waited = true;
+        let is_first_load = !std::mem::replace(&mut self.has_waited, true) && self.load.is_some();
         if let Some(waiter) = self.waiter.as_ref().filter(|_| self.load.is_none()) {
             match waiter.next(self.read.clone(), takes_lease).await? {
                 Heard::Looked(looked) => self.take(executor, looked)?,
                 Heard::Loaded { result, is_kept } => self.take_result(result, is_kept),
             }
         }
-        if let Some(load) = &mut self.load {
-            let product = load.await;
-            self.load = None;
-            product.map(|Product { result, is_kept, .. }| self.take_result(result, is_kept))?;
+        // A caller has time for two loads, so it asks once more for what has changed. It does not wait for another's.
+        if self.finish_load().await? && is_first_load {
+            let looked = executor.caller.look_at(self.read.clone(), None).await?;
+            if !matches!(looked.answer.status(), b"busy" | b"free") {
+                self.take(executor, looked)?;
+                self.finish_load().await?;
+            }
         }
         Ok(())
+    }
+
+    /// Whether it had a load of its own, and that was overtaken.
+    async fn finish_load(&mut self) -> Result<bool> {
+        let Some(load) = &mut self.load else { return Ok(false) };
+        let product = load.await;
+        self.load = None;
+        let Product { result, is_kept, is_overtaken, .. } = product?;
+        self.take_result(result, is_kept);
+        Ok(is_overtaken)
     }
 
     fn take_result(&mut self, result: Loaded, is_kept: bool) {

@@ -29,7 +29,7 @@ struct RangeRead<'a> {
     results: Vec<Loaded>,
     loads: FuturesUnordered<Load<Vec<Product>>>,
     has_loaded: bool,
-    /// Whether one of its own loads was overtaken since that look, which may then be out of date.
+    /// Whether a change came during one of its own loads.
     is_overtaken: bool,
 }
 
@@ -78,17 +78,28 @@ impl RangeRead<'_> {
         }
         // A client with leases of its own does not wait: two callers would wait for each other.
         self.is_busy = self.looked.grants.is_empty() && gaps.iter().any(|gap| gap.token.is_none());
-        self.is_overtaken = false;
         Ok(())
     }
 
     async fn wait(&mut self) -> Result<()> {
-        let waiter = Waiter::new(&self.executor.caller, &**self.read, None);
-        while self.is_busy || self.is_overtaken || !self.loads.is_empty() {
-            if !self.is_busy && !self.is_overtaken {
+        let is_first_load = !self.is_busy;
+        self.gather().await?;
+        // A caller has time for two loads, so it asks once more for what has changed. It does not wait for another's.
+        if self.is_overtaken && is_first_load {
+            let looked = self.executor.caller.look_at(self.read.clone(), None).await?;
+            if self.read.gaps(&looked.answer)?.iter().all(|gap| gap.token.is_some()) {
+                (self.looked, self.provided, self.results) = (looked, Vec::new(), Vec::new());
+                self.provide_for_gaps()?;
                 self.take_own_results().await?;
-                continue;
             }
+        }
+        Ok(())
+    }
+
+    /// Until it has every bucket, or leases for its client.
+    async fn gather(&mut self) -> Result<()> {
+        let waiter = Waiter::new(&self.executor.caller, &**self.read, None);
+        while self.is_busy {
             let rest = Rc::new(self.read.without(self.provided.iter()));
             let failure = async {
                 self.take_own_results().await?;
@@ -102,13 +113,13 @@ impl RangeRead<'_> {
                 Heard::Loaded { result, .. } => self.take_result(result),
             }
         }
-        Ok(())
+        self.take_own_results().await
     }
 
     async fn take_own_results(&mut self) -> Result<()> {
         while let Some(products) = self.loads.next().await {
-            for Product { result, is_accepted, .. } in products? {
-                self.is_overtaken |= !is_accepted;
+            for Product { result, is_overtaken, .. } in products? {
+                self.is_overtaken |= is_overtaken;
                 self.results.push(result);
             }
         }

@@ -1,7 +1,7 @@
 //! The end of a load: its store or abort, and what follows from that for its waiters and its place.
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::outage;
 use super::places::{Change as PlaceChange, Limit};
@@ -27,15 +27,18 @@ impl Store {
         Self { token, storing: process.loads.begin_store(tenant.name_of(&lease.name), &lease.token, span) }
     }
 
-    /// For one that may have been sent already, but not before this time.
-    pub fn sent_at(self, earliest: Instant) -> Self {
-        Self { storing: self.storing.sent_at(earliest), ..self }
+    /// For one that a transaction has run. Its later commands may have undone it, so only its lease dates its result.
+    pub fn after_transaction(self) -> Self {
+        Self { storing: self.storing.undated(), ..self }
     }
 
-    /// None for a token that the proxy granted by itself, which never reaches Redis.
+    /// False for a token that the proxy granted by itself.
+    pub fn reaches_redis(ending: &dyn Ending) -> bool {
+        !Token::parse(&ending.lease().token).is_some_and(|token| token.is_from_stand_in())
+    }
+
     pub fn call(ending: &dyn Ending) -> Option<Call> {
-        let is_from_stand_in = Token::parse(&ending.lease().token).is_some_and(|token| token.is_from_stand_in());
-        (!is_from_stand_in).then(|| ending.call(Target::Backend))
+        Self::reaches_redis(ending).then(|| ending.call(Target::Backend))
     }
 
     /// `reply` is that to its `call`, if that has been sent.

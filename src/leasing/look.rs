@@ -38,7 +38,7 @@ pub struct Asked {
 impl Asked {
     /// That call. Under `max-loads` it takes no lease, since that needs a place first.
     pub fn call(lookup: &dyn Lookup) -> Call {
-        let holder = Limit::of(lookup.rule()).is_none().then(|| new_holder(Target::Backend));
+        let holder = Limit::of(lookup.rule()).is_none().then(new_holder);
         lookup.call(Terms { holder, ..Terms::default() })
     }
 }
@@ -94,24 +94,26 @@ impl Caller {
     ) -> Vec<Result<Looked>> {
         let (caller, lookups, count) = (self.clone(), lookups.to_vec(), lookups.len());
         let looking = tokio::task::spawn_local(async move {
-            let holder = new_holder(Target::Backend);
+            let holder = new_holder();
             let may_lease = |lookup: &Rc<dyn Lookup>| {
                 let limit = Limit::of(lookup.rule());
                 places
                     .as_ref()
                     .is_some_and(|places| limit.is_none_or(|it| places.iter().any(|place| place.is_under(&it))))
             };
-            let terms =
-                |lookup| Terms { holder: may_lease(lookup).then_some(holder), waiting_since, target: Target::Backend };
-            let at = Instant::now();
-            let mut calls: Vec<_> = lookups.iter().map(|lookup| lookup.call(terms(lookup))).collect();
+            let terms = |(position, lookup): (usize, &Rc<dyn Lookup>)| Terms {
+                holder: may_lease(lookup).then_some(holder + position as i64),
+                waiting_since,
+                target: Target::Backend,
+            };
+            let (at, terms): (_, Vec<_>) = (Instant::now(), lookups.iter().enumerate().map(terms).collect());
+            let mut calls: Vec<_> = lookups.iter().zip(&terms).map(|(lookup, &terms)| lookup.call(terms)).collect();
             let replies = match calls.pop_if(|_| count == 1) {
                 Some(only) => vec![caller.run(only).await],
                 None => caller.tenant.run_all(caller.protocol, &calls).await,
             };
-            let adopt =
-                |(lookup, reply): (_, _)| caller.adopt(Rc::as_ref(lookup), terms(lookup), Asked { reply, at }, false);
-            let all = join_all(lookups.iter().zip(replies).map(adopt)).await;
+            let adopt = |((lookup, terms), reply)| caller.adopt(Rc::as_ref(lookup), terms, Asked { reply, at }, false);
+            let all = join_all(lookups.iter().zip(terms).zip(replies).map(adopt)).await;
             join_all(places.into_iter().flatten().map(|place| place.assign(&lookups, &all))).await;
             all
         });
@@ -133,7 +135,7 @@ impl Caller {
             Err(error) if self.is_in_transaction && !error.is_error_with("OOM") => return Err(error),
             Err(error) => {
                 if is_first && Limit::of(lookup.rule()).is_none() {
-                    terms.holder = Some(new_holder(Target::Backend));
+                    terms.holder = Some(new_holder());
                 }
                 at = Instant::now();
                 Box::pin(outage::look(tenant, lookup, terms, error)).await?

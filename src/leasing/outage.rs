@@ -12,7 +12,7 @@ use crate::config::WhenBackendIsDown;
 use crate::near::Kind;
 use crate::patterns::invalidate::{Effect, Invalidation};
 use crate::patterns::tags::required;
-use crate::patterns::{Answer, Ended, Ending, Lookup, OneCall, Result, Rule, Target, Terms, Verdict};
+use crate::patterns::{Answer, Ended, Ending, Lookup, OneCall, Result, Rule, Target, Terms, Verdict, stand_in_holder};
 use crate::resp::{Encode, Frame, Protocol, command};
 use crate::stored::{Content, Labels, Value, hash_of};
 use crate::tenant::{Services, Tenant};
@@ -49,7 +49,7 @@ pub(super) async fn look(tenant: &Rc<Tenant>, lookup: &dyn Lookup, terms: Terms,
     let is_bridged = channel != Companion::Guard && is_bridged(tenant, lookup.rule().as_ref(), &error);
     let own = is_bridged.then(|| tenant.stand_in()).flatten().ok_or(error)?;
     let target = target(tenant);
-    let terms = Terms { holder: terms.holder.map(|holder| holder / 10), target, ..terms };
+    let terms = Terms { holder: terms.holder.map(stand_in_holder), target, ..terms };
     let answer = Answer::new(own.run(Protocol::Resp2, lookup.call(terms).into()).await)?;
     Ok(if channel == Companion::Lease && answer.status() == b"hit" { answer.with_status("stale") } else { answer })
 }

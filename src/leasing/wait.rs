@@ -78,7 +78,7 @@ impl Waiter {
     pub async fn next(&self, lookup: Rc<dyn Lookup>, takes_lease: bool) -> Result<Heard> {
         let question = lookup.question();
         let queue =
-            self.seat.join_queue(Question { detail: question.detail << 1 | u64::from(takes_lease), ..question });
+            self.seat.join_queue(Question { detail: question.detail << 2 | 2 | u64::from(takes_lease), ..question });
         loop {
             let looked = tokio::select! {
                 biased;

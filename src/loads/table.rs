@@ -178,7 +178,7 @@ impl Loads {
             }
             loading.requested
         });
-        Storing { loads: self.clone(), name, span, sent: Instant::now(), requested }
+        Storing { loads: self.clone(), name, span, sent: Some(Instant::now()), requested }
     }
 
     /// When a miss of this name was granted a lease here that has not ended.
@@ -249,7 +249,7 @@ pub struct Storing {
     loads: Arc<Loads>,
     name: Name,
     span: Span,
-    sent: Instant,
+    sent: Option<Instant>,
     /// Of its lease, if that was granted here.
     requested: Option<Instant>,
 }
@@ -257,14 +257,14 @@ pub struct Storing {
 impl Storing {
     /// A result whose token Redis accepted was valid after it was sent. Any other is only known to be newer than its lease.
     pub fn hand_out(&self, user: User, result: Loaded, is_accepted: bool, is_kept: bool) {
-        let Some(asked_by) = is_accepted.then_some(self.sent).or(self.requested) else { return };
+        let Some(asked_by) = self.sent.filter(|_| is_accepted).or(self.requested) else { return };
         let is_for = |(waiting, question): &QueueKey| *waiting == user && question.awaits(&self.span);
         self.loads.change(&self.name, |load| load.tell(asked_by, is_for, &News::Loaded { result, is_kept }));
     }
 
-    /// For a store that was sent before it was begun here.
-    pub fn sent_at(mut self, earlier: Instant) -> Self {
-        self.sent = earlier;
+    /// For a store of which it is not known when its result was valid.
+    pub fn undated(mut self) -> Self {
+        self.sent = None;
         self
     }
 }

@@ -33,6 +33,8 @@ pub struct Product {
     pub result: Loaded,
     /// Whether its token was still good.
     pub is_accepted: bool,
+    /// Whether Redis refused it, for a change that came during the load.
+    pub is_overtaken: bool,
     pub is_kept: bool,
 }
 
@@ -43,12 +45,13 @@ impl Product {
         ending: &dyn Ending,
         result: Loaded,
     ) -> std::result::Result<Self, FetchError> {
-        let is_accepted = match Store::run(tenant, ending).await {
-            Ok(ended) => ended.verdict == Verdict::Accepted,
-            Err(error) if is_outage(&error) || error.is_error_with("OOM") => false,
+        let verdict = match Store::run(tenant, ending).await {
+            Ok(ended) => Store::reaches_redis(ending).then_some(ended.verdict),
+            Err(error) if is_outage(&error) || error.is_error_with("OOM") => None,
             Err(error) => return Err(not_stored(error)),
         };
-        Ok(Self { result, is_accepted, is_kept: is_accepted && ending.keeps_its_result() })
+        let (is_accepted, is_overtaken) = (verdict == Some(Verdict::Accepted), verdict == Some(Verdict::Unstored));
+        Ok(Self { result, is_accepted, is_overtaken, is_kept: is_accepted && ending.keeps_its_result() })
     }
 }
 

@@ -27,4 +27,4 @@ pub use answer::Answer;
 pub use arguments::{WaitOptions, millis, quoted};
 pub use new_value::{NewValue, Timing};
 pub use shapes::{Ended, Ending, Lease, Loaded, Lookup, OneCall, Question, Result, Rule, Span, Target, Terms, Verdict};
-pub use token::{Token, new_holder};
+pub use token::{Token, new_holder, stand_in_holder};

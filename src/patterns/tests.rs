@@ -81,7 +81,9 @@ fn a_refused_store_replies_0_and_still_has_a_result_for_its_waiters() {
 #[test]
 fn an_abort_is_plain_absent_or_a_failure() {
     let rules = defaults().rules;
-    let change = |options| LeaseChange::parse_abort(&request(&format!("LEASEABORT k {TOKEN} {options}")), &rules).map(|it| it.change);
+    let change = |options| {
+        LeaseChange::parse_abort(&request(&format!("LEASEABORT k {TOKEN} {options}")), &rules).map(|it| it.change)
+    };
     assert_eq!(change("BACKOFF 1s"), Ok(Change::GiveUp));
     assert_eq!(change("absent"), Ok(Change::Absent));
     assert_eq!(change("ERROR x"), Ok(Change::Fail { message: "x".into(), backoff: Duration::from_secs(1) }));
@@ -98,7 +100,8 @@ fn an_invalidation_names_one_tag_more_than_the_ledger_keeps_at_most() {
 #[test]
 fn a_range_is_made_of_a_look_and_of_results_and_the_rest_is_busy() {
     let read = BucketGet::parse(&request("BUCKETGET s 5 30 10s"), None).unwrap();
-    let store = BucketSet::parse(&request("BUCKETSET s -10 10 10s * RECORDS 4 early 6 v"), None, &defaults().limits).unwrap();
+    let store =
+        BucketSet::parse(&request("BUCKETSET s -10 10 10s * RECORDS 4 early 6 v"), None, &defaults().limits).unwrap();
     let coverage = read.meaning(&answer(&["busy"]), &[store.loaded()]).unwrap().without_tokens();
     let reply = written(|out| _ = read.reply(&coverage, Protocol::Resp3, out));
     assert_eq!(reply, "*3 $4 busy *1 *2 $1 6 $1 v *1 *3 :10 :30 _ ");

@@ -1,8 +1,7 @@
 //! Tokens, as the scripts spell them. One carries all that is needed to finish its load anywhere.
 
 use super::arguments::{invalid, quoted};
-use super::shapes::{Result, Span, Target};
-use crate::backend::random_number;
+use super::shapes::{Result, Span};
 use crate::resp::parse_integer;
 
 /// The most that one command, and so one token, covers.
@@ -12,8 +11,15 @@ const SMALLEST_HOLDER: i64 = 10i64.pow(14);
 /// As in `lua/bucketget.lua`.
 const SERIALS_PER_REPLY: i64 = 16_384;
 
-pub fn new_holder(target: Target) -> i64 {
-    random_number() / if target == Target::Backend { 1 } else { 10 }
+/// Names the lease of a reply's first key. Those of the others follow it.
+pub fn new_holder() -> i64 {
+    fastrand::i64(SMALLEST_HOLDER / SERIALS_PER_REPLY + 10..10 * SMALLEST_HOLDER / SERIALS_PER_REPLY - 10)
+        * SERIALS_PER_REPLY
+}
+
+/// The same holder, in the proxy's own store.
+pub fn stand_in_holder(holder: i64) -> i64 {
+    holder / SERIALS_PER_REPLY / 10 * SERIALS_PER_REPLY + holder % SERIALS_PER_REPLY
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,7 +88,7 @@ impl Token {
     /// Names the load that it is a part of: the same for all the tokens of one reply.
     pub fn load(&self) -> i64 {
         match self {
-            Self::Key { holder } => *holder,
+            Self::Key { holder } => holder / SERIALS_PER_REPLY,
             Self::Gap(token) => token.record + token.serial / SERIALS_PER_REPLY,
         }
     }

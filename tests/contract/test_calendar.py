@@ -36,7 +36,9 @@ def test_a_bucket_runs_from_one_local_midnight_to_another(a, b, width, zone, sta
 
 def test_a_date_is_local_and_each_zone_is_cached_apart(a):
     assert a("BUCKETSET", "s", "2024-01-01", "2024-01-03", "1d", "*", *BERLIN, "RECORDS", "2024-01-02", "v") == 2
-    assert a("BUCKETGET", "s", "2024-01-02", "2024-01-03", "1d", *BERLIN) == cached((seconds("2024-01-02T00:00+01:00"), "v"))
+    assert a("BUCKETGET", "s", "2024-01-02", "2024-01-03", "1d", *BERLIN) == cached(
+        (seconds("2024-01-02T00:00+01:00"), "v")
+    )
     assert a("BUCKETGET", "s", "2024-01-02", "2024-01-03", "1d", "ZONE", "Europe/Paris")[0] == "miss"
 
 

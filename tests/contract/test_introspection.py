@@ -18,7 +18,8 @@ COMMANDS = {
     "tagstamp": (2, None),
     "bucketget": (-5, "k 0 10 10s"),
     "bucketset": (-6, "k 0 10 10s *"),
-    "bucketdel": (5, "k 0 10 10s"),
+    "outdate": (-2, None),
+    "bucketdel": (-5, "k 0 10 10s"),
 }
 EXPECTED = {*COMMANDS, "get", "set"}
 

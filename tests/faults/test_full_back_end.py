@@ -58,12 +58,11 @@ def test_a_write_that_a_full_back_end_refuses_changes_nothing(redis, client):
         ["MTSET", "value:t", "w", 8],
         ["MTSET", "value:t", "w", 8, "TAG", "u"],
         ["MTSET", "new", "w", 8, "TAG", "u", "EX", 100],
-        ["MEMOGET", "new"],
-        ["MEMOSET", "loading", token, "w"],
-        ["MEMOSET", "loading", token, "w", "TAG", "u"],
+        ["MTSET", "plain", "w", 8, "TAG", "t"],
+        ["MEMOSET", "loading", "*", "w"],
+        ["MEMOSET", "loading", "*", "w", "TAG", "u"],
         ["LEASERENEW", "loading", token],
-        ["BUCKETGET", "new", 0, 20, "10s"],
-        ["BUCKETSET", "loading", 0, 20, "10s", gap, "RECORDS", 1, "w"],
+        ["BUCKETSET", "loading", 0, 20, "10s", "*", "RECORDS", 1, "w"],
         ["BUCKETSET", "series:t", 0, 20, "10s", "*", "TAG", "u"],
         ["LEASERENEW", "loading", gap],
     ]:
@@ -73,15 +72,14 @@ def test_a_write_that_a_full_back_end_refuses_changes_nothing(redis, client):
     assert client("MEMOSET", "loading", token, "w") == 1
 
 
-def test_a_write_that_a_full_back_end_has_begun_is_finished(redis, client):
-    assert client("MTSET", "k", "v", 7) == "OK"
+def test_a_load_that_a_full_back_end_refuses_holds_up_nobody(redis, client):
+    token, gap = take_lease(client, "k"), take_gap(client, "s", 0, 20)
     fill(redis)
-    # The string is removed first, to make way for a hash.
-    assert client("MTSET", "k", "w", 8, "TAG", "t") == _OutOfMemory()
-    client("INVALIDATE", "starts the ledger")
-    assert client("MTSET", "k", "w", 8, "TAG", "t", "EX", 100) == "OK"
-    assert client("MTGET", "k", 0, "WITHMTIME") == ["modified", "w", "8"]
-    assert 0 < client("TTL", "k") <= 100
+    assert client("MEMOSET", "k", token, "w") == _OutOfMemory()
+    assert client("BUCKETSET", "s", 0, 20, "10s", gap, "RECORDS", 1, "w") == _OutOfMemory()
+    assert redis("CONFIG", "SET", "maxmemory", 0) == "OK"
+    take_lease(client, "k")
+    take_gap(client, "s", 0, 20)
 
 
 def test_a_full_back_end_can_still_be_told_to_forget(redis, client):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from contract.steps import BUSY, LONG, hit, take_lease
+from contract.steps import BUSY, LONG, MISS, TOKEN, hit, take_lease
 from faults.steps import UNAVAILABLE, once_reached, once_served, proxy_for
 from support.larder import Larder
 from support.ports import HOST, free_port
@@ -62,7 +62,8 @@ def test_a_client_keeps_its_user_database_and_protocol_through_a_restart(start):
     assert client.pipeline(["AUTH", "ann", "secret"], ["SELECT", 2], ["MEMOSET", "k", "*", "v"]) == ["OK", "OK", 1]
     assert [client("MEMOGET", "k"), client("MEMOGET", "k")] == [hit("v")] * 2
     redis.kill()
-    assert client.pipeline(*EVERY_KIND) == [UNAVAILABLE] * len(EVERY_KIND)
+    leased = {"MEMOGET": MISS, "BUCKETGET": ["miss", [], [[0, 10, TOKEN]]]}
+    assert client.pipeline(*EVERY_KIND) == [leased.get(name, UNAVAILABLE) for name, *_ in EVERY_KIND]
     redis.start()
     assert once_served(client, "HSET", "h", "f", "v") == 1
     assert client.pipeline(["ACL", "WHOAMI"], ["HGETALL", "h"]) == ["ann", {"f": "v"}]
@@ -158,7 +159,7 @@ def test_a_client_whose_state_is_lost_is_disconnected(start, relay, state):
     assert once_served(bystander, "PING") == "PONG"
 
 
-def test_a_blocked_client_and_a_waiter_are_told_that_the_back_end_died(start, redis):
+def test_when_the_back_end_dies_a_blocked_client_is_told_and_a_waiter_loads(start, redis):
     proxy = proxy_for(start, redis)
     holder, blocked, waiter = (start(proxy.client()) for _ in range(3))
     take_lease(holder, "k")
@@ -166,7 +167,7 @@ def test_a_blocked_client_and_a_waiter_are_told_that_the_back_end_died(start, re
     blocked.send("BLPOP", "list", 0)
     wait_until(lambda: proxy.waiters == 1 and redis.info("clients")["blocked_clients"] == "1", "both wait")
     redis.kill()
-    assert [blocked.read(), waiter.read()] == [UNAVAILABLE] * 2
+    assert [blocked.read(), waiter.read()] == [UNAVAILABLE, MISS]
     assert [blocked("PING"), waiter("PING")] == [UNAVAILABLE] * 2
 
 

@@ -8,6 +8,7 @@ from support.redis_server import Redis
 from support.relay import Relay
 from support.waiting import wait_until
 
+SOON = ("--outage-after", "1s")
 GRACE = ("--outage-grace", "10m")
 
 
@@ -32,7 +33,7 @@ def wait_for_load(start, proxy, key):
 @pytest.mark.parametrize("fault", ["kill", "pause"])
 def test_a_proxy_grants_one_lease_at_a_time_and_nobody_gets_an_older_value(start, redis, fault):
     # The timeout is longer than the client's own, so no command here waits for it.
-    proxy = proxy_for(start, redis, "--backend-timeout", "5m")
+    proxy = proxy_for(start, redis, "--backend-timeout", "5m", *SOON)
     first, second = start(proxy.client()), start(proxy.client())
     getattr(redis, fault)()
     token = take_lease(first, "k")
@@ -57,7 +58,7 @@ def test_a_token_from_an_outage_stores_nothing_after_it(start, redis, relay):
 
 
 def test_a_lease_that_a_frozen_redis_grants_late_is_given_up(start, redis):
-    client, other = [start(proxy_for(start, redis).client()) for _ in range(2)]
+    client, other = [start(proxy_for(start, redis, *SOON).client()) for _ in range(2)]
     assert client.pipeline(["INVALIDATE", "t"], ["MEMOGET", "loads the script"])[1] == MISS
     redis.pause()
     assert client.pipeline(["INVALIDATE", "t"], ["MEMOGET", "k", "LEASE", LONG]) == [UNAVAILABLE, MISS]
@@ -67,7 +68,9 @@ def test_a_lease_that_a_frozen_redis_grants_late_is_given_up(start, redis):
 
 
 def test_when_told_to_fail_it_grants_nothing(start, redis):
-    proxy = proxy_for(start, redis, "--when-backend-is-down", "fail", config='[[keys]]\nmatch = "a*"\nwhen-backend-is-down = "load"')
+    proxy = proxy_for(
+        start, redis, "--when-backend-is-down", "fail", config='[[keys]]\nmatch = "a*"\nwhen-backend-is-down = "load"'
+    )
     redis.kill()
     assert [proxy("MEMOGET", "k"), proxy("MEMOGET", "anyway")] == [UNAVAILABLE, MISS]
 

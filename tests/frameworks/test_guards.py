@@ -69,7 +69,7 @@ def test_later_readers_wait_for_whatever_writes_the_key(start, backend, flags):
     ]
     for number, fill in enumerate(fills):
         key = f"long:{number}"
-        assert [first("GET", key), first("GET", key), first("MGET", key)] == [None, None, [None]]
+        assert [first("GET", key), first("MGET", key)] == [None, [None]]
         getters, batchers = fleet.waiting("GET", key, count=4), fleet.waiting("MGET", "absent", key, count=2)
         fill(key)
         assert [client.read() for client in getters + batchers] == ["v"] * 4 + [[None, "v"]] * 2

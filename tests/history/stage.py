@@ -31,8 +31,6 @@ class Stage:
     def __init__(self, start, backend, seed, *flags):
         self.backend, self.seed, self.history = start(backend), seed, History()
         self.chance = random.Random(seed)
-        # A busy machine must cause no outage that the history lacks.
-        flags = flags if "--outage-after" in flags else (*flags, "--outage-after", "10s")
         self.proxies = [start(Larder("--threads", 2, *flags, backend=backend)) for _ in range(2)]
         for proxy in self.proxies:
             proxy.wait_for_backend()

@@ -9,7 +9,11 @@ from history.records import Count, Fault, Harm, History, Invalidation, Lease, Mi
 def reading(began=None, read=None, tag="t", key="k", text="v", faults=(), is_outdate=False, is_stale=False):
     return History(
         values={"v": Value("k", frozenset({"t", "u"}), began or Span(1, 2))},
-        invalidations=[Invalidation("t", Span(-2, -1)), Invalidation(tag, Span(3, 4), is_outdate), Invalidation("t", Span(8, 9))],
+        invalidations=[
+            Invalidation("t", Span(-2, -1)),
+            Invalidation(tag, Span(3, 4), is_outdate),
+            Invalidation("t", Span(8, 9)),
+        ],
         reads=[Read(key, text, read or Span(5, 6), is_stale)],
         faults=faults,
     )

@@ -108,7 +108,10 @@ class User:
         if len(token.split(".")[1]) == OUTAGE_HOLDER_DIGITS:
             scope = f"{key} on {self.proxy.pid}"
             self.history.mishaps.append(Mishap(f"a lease of the proxy's own for {key}", granted, Harm.ERRORS))
-        lease, fate = Lease(scope, granted, LEASE_MS / 1000), self.chance.choices(["stores", "fails", "dies"], [40, 3, 1])
+        lease, fate = (
+            Lease(scope, granted, LEASE_MS / 1000),
+            self.chance.choices(["stores", "fails", "dies"], [40, 3, 1]),
+        )
         time.sleep(self.chance.expovariate(300))
         self.history.leases.append(replace(lease, released=math.inf if fate == ["dies"] else time.monotonic()))
         if fate == ["dies"]:

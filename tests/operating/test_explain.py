@@ -77,7 +77,8 @@ def test_a_lost_ledger_is_named_as_the_cause(site, a):
     status, reason, tag = facts(a, "k", "status", "reason", "invalidated-by")
     assert (status, tag) == ("invalidated", None)
     assert "ledger of tags was lost" in reason
-    assert site.stored_keys() == ["k"]
+    # On a Cluster, reading the ledger from its own slot starts it again.
+    assert set(site.stored_keys()) - {"larder:tags"} == {"k"}
 
 
 def test_a_key_of_another_type_is_named_for_what_it_is(a):

@@ -82,11 +82,7 @@ def test_a_bad_command_stops_the_start(tmp_path, name, script, complaint):
     assert complaint in run.stderr
 
 
-def test_a_command_wins_over_a_built_in_that_is_newer_than_the_first_release(start):
-    rule = '[[commands]]\nname = "{}"\nscript = "own.lua"\nsummary = "Ours"\n'
-    larder = start(Larder(config=rule.format("MEMOMGET"), files={"own.lua": "return ARGV"}))
-    client = start(larder.client())
-    assert [client("memomget", "a"), client.transaction(["MEMOMGET", 1, "k"])] == [["a"], [["1", "k"]]]
-    assert client("COMMAND", "LIST").count("memomget") == 1
-    larder.config_path.write_text(rule.format("MEMOGET"))
-    assert "already a command" in run_larder("--config", larder.config_path, "--check").stderr
+def test_a_command_cannot_take_the_name_of_one_of_larders(tmp_path):
+    (tmp_path / "own.lua").write_text("return ARGV")
+    (tmp_path / "larder.toml").write_text('[[commands]]\nname = "OUTDATE"\nscript = "own.lua"\n')
+    assert "already a command" in run_larder("--config", tmp_path / "larder.toml", "--check").stderr

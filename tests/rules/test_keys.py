@@ -114,7 +114,7 @@ def test_a_value_set_during_a_load_is_not_overwritten(origin, a, b):
 
 
 @pytest.mark.parametrize("read", [["MEMOGET", "likes:42"], ["BUCKETGET", "tx:42", 0, 10, "10s"]], ids=["key", "series"])
-def test_loads_that_are_always_invalidated_end_in_busy_after_a_few_requests(fleet, origin, a, read):
+def test_loads_that_are_always_invalidated_answer_their_caller_after_two_requests(fleet, origin, a, read):
     def answer(_):
         # The last request may come while the test is ending.
         with suppress(ConnectionError):
@@ -122,8 +122,7 @@ def test_loads_that_are_always_invalidated_end_in_busy_after_a_few_requests(flee
         return Response({"data": []})
 
     origin.answer = answer
-    assert a(*read)[0] == "busy"
-    assert len(origin.requests) <= 6
+    assert [a(*read)[0], len(origin.requests)] == ["hit", 2]
 
 
 @pytest.mark.parametrize("status", [404, 410])

@@ -122,7 +122,7 @@ def test_an_invalidation_during_a_load_also_drops_the_part_that_was_cached(origi
     assert a.read() == complete(0, 20, version=2)
 
 
-def test_an_invalidation_while_waiting_for_anothers_gap_also_drops_the_callers_own(origin, a, b):
+def test_an_invalidation_while_waiting_for_anothers_gap_has_that_gap_loaded_again(origin, a, b):
     origin.hold()
     assert b("BUCKETGET", "tx:w", 10, 20, "10s", "WAIT", 0)[0] == "busy"
     origin.wait_for_requests(1)
@@ -133,7 +133,8 @@ def test_an_invalidation_while_waiting_for_anothers_gap_also_drops_the_callers_o
     b("INVALIDATE", "wallet:w")
     origin.answer = every(5, version=2)
     held.set()
-    assert a.read() == complete(0, 20, version=2)
+    assert a.read()[1][2:] == complete(10, 20, version=2)[1]
+    assert a("BUCKETGET", "tx:w", 0, 20, "10s") == complete(0, 20, version=2)
 
 
 def test_a_bucket_deleted_during_its_load_is_loaded_again(origin, a, b):

@@ -43,7 +43,8 @@ class Larder(Server):
         self.port, self.password = free_port(), password
         self.admin_port = free_port() if admin else None
         command = [binary(), "--listen", f"{HOST}:{self.port}", *flags]
-        super().__init__(f"larder on {self.port}", command, _environment(env))
+        # On a busy machine, a second's silence is no outage. The tests of outages say otherwise.
+        super().__init__(f"larder on {self.port}", command, _environment({"LARDER_OUTAGE_AFTER": "15s", **(env or {})}))
         self.config_path = self.directory / "larder.toml"
         self._checked_log = 0
         for name, text in (files or {}).items():

@@ -65,7 +65,7 @@ def test_the_first_shard_being_down_fails_only_what_needs_it(start, cluster):
     assert queuer.is_closed()
     assert_all_else_works(start, proxy, kept)
     named = error("ERR", "back end unavailable", down.address)
-    needing = [["GET", lost], ["MEMOGET", lost], ["MGET", kept, lost], ["DBSIZE"], ["BLPOP", lost, 0]]
+    needing = [["GET", lost], ["MTGET", lost, 0], ["MGET", kept, lost], ["DBSIZE"], ["BLPOP", lost, 0]]
     assert client.pipeline(*needing, ["GET", kept]) == [*[named] * len(needing), "w"]
     assert client.transaction(["SET", lost, 1]) == named
     assert client.pipeline(["MTSET", kept, "x", 2, "TAG", "t"], ["MTGET", kept, 0]) == ["OK", "x"]
@@ -93,7 +93,8 @@ def test_without_the_ledgers_shard_nothing_tagged_is_served_or_stored(start, clu
     assert client("MEMOSET", tagged, "*", "v", "TAG", "t") == 1
     assert [client("MEMOGET", tagged) for _ in range(3)] == [hit("v")] * 3
     down.kill()
-    needing = [["MEMOGET", tagged], ["INVALIDATE", "t"], ["MTSET", tagged, "w", 1, "TAG", "t"]]
+    assert client("MEMOGET", tagged) == MISS
+    needing = [["MTGET", tagged, 0], ["INVALIDATE", "t"], ["MTSET", tagged, "w", 1, "TAG", "t"]]
     assert client.pipeline(*needing) == [UNAVAILABLE] * 3
     assert_all_else_works(start, proxy, kept)
     down.start()

@@ -100,7 +100,7 @@ def test_a_demoted_primary_is_not_used_while_the_sentinels_still_name_it(start):
     assert [client("SET", "k", "v"), client("MEMOGET", "k"), client("MEMOGET", "k")] == ["OK", hit("v"), hit("v")]
     assert [new("REPLICAOF", "NO", "ONE"), old("REPLICAOF", HOST, new.port)] == ["OK"] * 2
     assert client("SET", "k", "w") in (error("READONLY"), error("ERR", "unavailable"))
-    assert [client("GET", "k"), client("MEMOGET", "k")] == [error("ERR", "no longer the primary")] * 2
+    assert [client("GET", "k"), client("MTGET", "k", 0)] == [error("ERR", "no longer the primary")] * 2
     assert group.watchers[0]("SENTINEL", "REMOVE", group.name) == "OK"
     assert group.watchers[0]("SENTINEL", "MONITOR", group.name, HOST, new.port, 1) == "OK"
     assert once_served(client, "SET", "k", "w") == "OK"
