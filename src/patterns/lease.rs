@@ -87,7 +87,7 @@ impl Ending for LeaseChange {
             }
             token => {
                 let mut call = Call::on(script!("lease_update"), &self.lease.name, COMPANIONS, Ledger::Unused);
-                call.number("holder", token.map_or(0, |token| token.load()));
+                call.number("holder", if let Some(Token::Key { holder }) = token { holder } else { 0 });
                 (call, 0)
             }
         };
