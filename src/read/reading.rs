@@ -75,7 +75,7 @@ impl Reading {
             Box::pin(fetch.receive(tenant, pool, reads)).await;
         }
         if let Some(copies) = self.copies
-            && !copies.hold(reads).await
+            && !pool.holds_unless_silent(copies.hold(reads)).await
         {
             for read in reads {
                 read.may_use_copies = false;

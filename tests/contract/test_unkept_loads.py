@@ -1,4 +1,4 @@
-"""A load that is not stored still answers those who asked before it began, and a lease that ends leaves nothing behind."""
+"""A load that is not stored still answers those who asked before it began, and an abort leaves nothing behind."""
 
 import socket
 

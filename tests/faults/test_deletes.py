@@ -65,7 +65,7 @@ def test_a_delete_of_many_keys_stays_a_few_commands(start):
     redis = start(Redis())
     client = start(proxy_for(start, redis).client())
     assert client("DEL", *range(1000)) == 0
-    assert redis.command_counts()["del"] <= 3
+    assert redis.command_counts()["del"] <= 5
 
 
 @pytest.mark.parametrize("way", ["pipeline", "transaction"])

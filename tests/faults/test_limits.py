@@ -49,6 +49,7 @@ def test_memory_follows_the_bytes_received_and_not_the_length_declared(start, re
 def test_a_request_is_small_until_its_client_has_signed_in(start, whose, command):
     redis = start(Redis(password="secret" if whose == "redis" else None))
     proxy = start(Larder(backend=redis, password="secret" if whose == "larder" else None))
+    assert start(proxy.client())("PING") == error("NOAUTH")
     stranger, friend = start(proxy.client()), start(proxy.client())
     assert stranger.pipeline(["DEL", *range(9)], ["ECHO", "x" * 16 * 1024]) == [error("NOAUTH")] * 2
     assert stranger(*command) == error("ERR", "unauthenticated")
@@ -96,7 +97,9 @@ def test_many_readers_of_large_values_do_not_fill_the_shared_connections_buffer_
     redis = start(Redis("client-output-buffer-limit normal 16mb 0 0"))
     proxy, value = proxy_for(start, redis), "x" * (MIB // 2)
     clients = [start(proxy.client()) for _ in range(100)]
-    assert clients[0].pipeline(["SET", "big", value], *[["GET", "big"]] * 3) == ["OK", *[value] * 3]
+    # larder sends ahead by the quickest round trip that it has seen, and by the size of recent replies.
+    assert [clients[0]("PING") for _ in range(500)] == ["PONG"] * 500
+    assert clients[0].pipeline(["SET", "big", value], *[["GET", "big"]] * 20) == ["OK", *[value] * 20]
     # Frozen, Redis would find every request waiting that larder had sent.
     redis.pause()
     for number, client in enumerate(clients):

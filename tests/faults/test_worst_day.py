@@ -1,9 +1,11 @@
 """Loads while Redis is down or full, the grace, and the repeat of invalidations that failed."""
 
 import pytest
+from redis import Redis as RedisPy
 
 from contract.steps import BUSY, LONG, MISS, TOKEN, hit, take_gap, take_lease
 from faults.steps import UNAVAILABLE, once_served, proxy_for
+from support.larder import Larder
 from support.redis_server import Redis
 from support.relay import Relay
 from support.waiting import wait_until
@@ -46,6 +48,34 @@ def test_a_proxy_grants_one_lease_at_a_time_and_nobody_gets_an_older_value(start
     assert follower.read() == hit("newer")
     assert first("MEMOGET", "k") == MISS
     assert first("MTGET", "k", 0) == UNAVAILABLE
+
+
+@pytest.mark.parametrize("fault", ["kill", "pause"])
+def test_a_default_client_that_connects_during_an_outage_gets_its_lease(start, fault):
+    redis = start(Redis("user ann on >hers ~* &* +@all", password="secret"))
+    proxy = start(Larder(*SOON, backend=redis))
+
+    def ask(key, **options):
+        with RedisPy(port=proxy.port, db=2, client_name="web", decode_responses=True, **options) as client:
+            return client.execute_command("MEMOGET", key)
+
+    assert [ask("before", password="secret"), proxy("AUTH", "ann", "hers")] == [MISS, "OK"]
+    getattr(redis, fault)()
+    assert ask("during", password="secret") == MISS
+    redis.kill()
+    assert [proxy("AUTH", "wrong"), proxy("AUTH", "ann", "hers"), proxy("SELECT", 3)] == [UNAVAILABLE] * 3
+
+
+@pytest.mark.parametrize("mode", ["strict", "coherent"])
+def test_a_key_in_the_near_cache_does_not_wait_for_a_frozen_redis(start, redis, mode):
+    proxy = proxy_for(
+        start, redis, "--backend-timeout", "5m", "--near-cache", mode, "--cache-prefix", "k", *SOON, *GRACE
+    )
+    client = start(proxy.client())
+    client("MEMOSET", "k", "*", "v", "TAG", "t")
+    wait_until(lambda: client("MEMOGET", "k") and int(proxy.info()["near_cache_hits"]), "the key is held")
+    redis.pause()
+    wait_until(lambda: client("MEMOGET", "k") == ["stale", "v", None], "the grace has begun")
 
 
 def test_a_token_from_an_outage_stores_nothing_after_it(start, redis, relay):

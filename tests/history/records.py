@@ -60,7 +60,7 @@ class Sighting:
 
 @dataclass(frozen=True)
 class Lease:
-    """`released` is when its holder first sent anything that might end it. One from an outage has its proxy in `key`."""
+    """`released` is when its holder first sent anything that might end it. In an outage `key` names its proxy too."""
 
     key: str
     granted: Span

@@ -41,6 +41,6 @@ def test_a_value_from_another_url_is_loaded_again(under, origin, extra):
 def test_buckets_from_another_url_are_loaded_again(under, origin):
     origin.answer = Response([])
     for path in ("wrong", "right", "right"):
-        client = under(f'[[series]]\nmatch = "s"\ntime = "at"\nurl = "{origin.url}/{path}?from={{start}}&to={{end}}"')
+        client = under(f'[[series]]\nmatch = "s"\ntime = "/at"\nurl = "{origin.url}/{path}?from={{start}}&to={{end}}"')
         assert client("BUCKETGET", "s", 0, 10, "10s") == cached()
     assert [target.partition("?")[0] for target in origin.targets] == ["/wrong", "/right"]

@@ -95,10 +95,23 @@ impl Pool {
     }
 
     /// Gives up on `work` if the server of one of the slots is silent, now or later.
-    pub async fn unless_silent<T>(&self, slots: &[u16], work: impl Future<Output = T>) -> Result<T, Frame> {
+    pub fn unless_silent<T>(
+        &self,
+        slots: &[u16],
+        work: impl Future<Output = T>,
+    ) -> impl Future<Output = Result<T, Frame>> {
+        self.unless(|| slots.iter().find_map(|&slot| self.silence(slot)), work)
+    }
+
+    /// The same for a question that may have gone to any server. Silence counts as a no.
+    pub async fn holds_unless_silent(&self, question: impl Future<Output = bool>) -> bool {
+        self.unless(|| self.router.backend.health.is_any_silent().then_some(()), question).await == Ok(true)
+    }
+
+    async fn unless<T, E>(&self, trouble: impl Fn() -> Option<E>, work: impl Future<Output = T>) -> Result<T, E> {
         let silence = async {
             loop {
-                if let Some(error) = slots.iter().find_map(|&slot| self.silence(slot)) {
+                if let Some(error) = trouble() {
                     return error;
                 }
                 self.router.trouble().notified().await;

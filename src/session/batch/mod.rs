@@ -191,7 +191,7 @@ impl Batch {
     /// What is not needed for a hit is boxed, since this future is made and moved for every batch.
     pub async fn finish(mut self: Box<Self>) -> Finished {
         if let (Some(hits), Some(Sent::Validation(validation))) = (&self.hits, &self.sent)
-            && hits.hold(validation).await
+            && self.requester.pool.holds_unless_silent(hits.hold(validation)).await
         {
             let mut out = self.outbox();
             hits.reply(&self.requester, &mut out);

@@ -204,6 +204,10 @@ impl Client {
         self.pipeline_refusal.borrow().as_ref().map(|(error, _)| error.clone())
     }
 
+    pub fn end_pipeline_refusal(&self) {
+        self.pipeline_refusal.take();
+    }
+
     /// Call when a request arrives with none before it.
     pub fn end_old_pipeline_refusal(&self) {
         self.pipeline_refusal.borrow_mut().take_if(|(_, until)| Instant::now() >= *until);

@@ -7,6 +7,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use subtle::ConstantTimeEq;
 
+use super::consents::ask_or_recall;
 use crate::backend::{Identity, auth_request, is_unavailable, refusal_of_auth};
 use crate::config::{Credentials, Secret};
 use crate::resp::{Args, Frame, Request, command};
@@ -63,9 +64,16 @@ pub async fn sign_in(client: &Client, user: Option<&[u8]>, password: &[u8]) -> R
     let credentials = match own_password {
         Some(expected) if bool::from(expected.expose().ct_eq(password)) => backend.home().credentials,
         Some(_) => return Err(wrong_password()),
-        None => Some(
-            verified(client, Credentials { user: user.map(<[u8]>::to_vec), password: Secret::new(password) }).await?,
-        ),
+        None => {
+            let credentials = Credentials { user: user.map(<[u8]>::to_vec), password: Secret::new(password) };
+            let verifying = verify(client, &credentials);
+            // Only the URL's credentials are tried again and again, so only they are known to have stood until an outage.
+            let is_watched =
+                backend.keyring.home().as_ref() == Some(&credentials) && !backend.keyring.is_home_refused();
+            let request = [&auth_request(&credentials)[..], &[client.is_guarded().into()]].concat();
+            if is_watched { ask_or_recall(client, &request, verifying).await } else { verifying.await }?;
+            Some(credentials)
+        }
     };
     // With no credentials, the URL's user is a `default` that takes any password.
     let current = backend.keyring.current(credentials.as_ref());
@@ -81,13 +89,13 @@ pub async fn sign_in(client: &Client, user: Option<&[u8]>, password: &[u8]) -> R
     Ok(())
 }
 
-async fn verified(client: &Client, credentials: Credentials) -> Result<Credentials, Frame> {
+async fn verify(client: &Client, credentials: &Credentials) -> Reply {
     let user = credentials.user.as_deref().unwrap_or(DEFAULT_USER);
     if user.len().max(credentials.password.expose().len()) > LONGEST_CREDENTIAL {
         return Err(wrong_password());
     }
-    try_password(client, &auth_request(&credentials)).await?;
-    if client.is_guarded() && !proven().contains(&credentials) {
+    try_password(client, &auth_request(credentials)).await?;
+    if client.is_guarded() && !proven().contains(credentials) {
         // A `nopass` user accepts any password, which proves nothing.
         let guess = hex::encode(fastrand::u128(..).to_be_bytes());
         match try_password(client, &command(&[b"AUTH", user, guess.as_bytes()])).await {
@@ -101,8 +109,8 @@ async fn verified(client: &Client, credentials: Credentials) -> Result<Credentia
         }
         proven.insert(credentials.clone());
     }
-    client.router().backend.keyring.note_accepted(&credentials);
-    Ok(credentials)
+    client.router().backend.keyring.note_accepted(credentials);
+    Ok(Frame::ok_reply())
 }
 
 async fn try_password(client: &Client, request: &Bytes) -> Result<(), Frame> {

@@ -4,6 +4,7 @@
 //! connections. Each first sends the back end a harmless form of itself, so that the back end decides
 //! whether this user may run it, and whether it exists at all.
 
+use super::consents::ask_or_recall;
 use super::{clients, set_mode, stick, tracking};
 use crate::backend::Expect;
 use crate::resp::{Encode, Frame, Request, command};
@@ -48,6 +49,7 @@ pub async fn run(client: &Client, request: &Request) -> Reply {
         *name = listed;
     }
     let allowed = async |words: &[&[u8]]| client.ask(&command(&[&[args.at(0), args.at(1)], words].concat())).await.ok();
+    let allowed_at_set_up = async |words: &[&[u8]]| ask_or_recall(client, &command(words), allowed(words)).await;
     match (subcommand.as_str(), args.len() - 2) {
         ("id", 0) => allowed(&[]).await.map(|_| Frame::build(|out| out.integer(client.record.id))),
         ("getname", 0) => {
@@ -56,13 +58,13 @@ pub async fn run(client: &Client, request: &Request) -> Reply {
             Ok(Frame::build(|out| out.bulk_or_null(Some(&name[..]).filter(|name| !name.is_empty()), client.protocol())))
         }
         ("setname", 1) => {
-            let reply = allowed(&[b""]).await?;
+            let reply = allowed_at_set_up(&[b""]).await?;
             client.record.details().name =
                 Some(args.at(2)).filter(|name| is_valid_name(name)).ok_or_else(bad_name)?.to_vec();
             Ok(reply)
         }
         ("setinfo", 2) => {
-            let reply = allowed(&[args.at(2), b""]).await?;
+            let reply = allowed_at_set_up(&[args.at(2), b""]).await?;
             if !is_valid_name(args.at(3)) {
                 let complaint = b" cannot contain spaces, newlines or special characters.";
                 return Err(Frame::from_error([b"ERR ", args.at(2), complaint].concat()));

@@ -1,7 +1,10 @@
 //! `HELLO`: the back end's greeting, as this client's own.
 
+use std::cell::Cell;
+
 use super::access::{not_admitted, sign_in};
 use super::client::{bad_name, is_valid_name};
+use super::consents::ask_or_recall;
 use crate::resp::{Encode, Frame, Protocol, Request, command, parse_integer};
 use crate::session::client::Client;
 use crate::session::{Reply, presentation};
@@ -42,17 +45,16 @@ pub async fn hello(client: &Client, request: &Request) -> Reply {
 
     let tenant = client.tenant();
     let request = command(&["HELLO", &protocol.number().to_string()]);
-    let link = tenant.pool(protocol).any_link().await;
-    let mut greeting = match &link {
-        Ok(link) => link.ask(&request).await.ok(),
-        Err(error) => Err(error.clone()),
-    };
+    let has_link = Cell::new(false);
+    let asking =
+        async { tenant.pool(protocol).any_link().await.inspect(|_| has_link.set(true))?.ask(&request).await.ok() };
+    let mut greeting = ask_or_recall(client, &request, asking).await;
     if greeting.as_ref().is_err_and(|error| error.is_error_with("BUSY")) {
         greeting = client.ask_despite_script(&request, protocol).await;
     }
     // A server without RESP3 would refuse the client in the same words.
     let is_own =
-        |error: &Frame| link.is_err() && !error.is_error_with("NOPROTO") && !error.is_error_with("ERR unknown");
+        |error: &Frame| !has_link.get() && !error.is_error_with("NOPROTO") && !error.is_error_with("ERR unknown");
     let greeting =
         greeting.map_err(|error| reworded(if is_own(&error) { client.refuse_pipeline(error) } else { error }))?;
     if protocol != client.protocol() {

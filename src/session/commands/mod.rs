@@ -3,6 +3,7 @@
 mod access;
 mod client;
 mod clients;
+mod consents;
 mod deletions;
 mod filter;
 mod hello;
@@ -138,8 +139,11 @@ async fn set_mode(client: &Client, request: &Request, mode: &str, on: bool) -> R
 
 async fn select(client: &Client, request: &Request) -> Reply {
     let tenant = client.tenant();
-    let link = tenant.scratch.any_link().await.map_err(|error| client.refuse_pipeline(error))?;
-    let reply = link.ask(request.raw()).await.ok()?;
+    let asking = async {
+        let link = tenant.scratch.any_link().await.map_err(|error| client.refuse_pipeline(error))?;
+        link.ask(request.raw()).await.ok()
+    };
+    let reply = consents::ask_or_recall(client, request.raw(), asking).await?;
     let database = parse_integer(request.args().at(1)).and_then(|number| number.try_into().ok());
     let database = database.ok_or_else(|| Frame::from_error("ERR DB index is out of range"))?;
     client.pin.tell(request.raw()).await.map_err(|error| client.refuse_pipeline(error))?;
