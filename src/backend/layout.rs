@@ -57,6 +57,8 @@ static WORDS: LazyLock<Vec<[u8; 4]>> = LazyLock::new(|| {
     words
 });
 
+pub const LEDGER_SLOT: u16 = 8426;
+
 pub fn slot_of(key: &[u8]) -> u16 {
     redis_keyslot(key)
 }
@@ -141,6 +143,7 @@ mod tests {
 
     #[test]
     fn stored_names_keep_their_spelling() {
+        assert_eq!(slot_of(LEDGER), LEDGER_SLOT);
         assert_eq!(String::from_utf8_lossy(&companion(Companion::Note, b"likes:42")), "larder:{05OO}n:likes:42");
         assert_eq!(String::from_utf8_lossy(BucketNames::new(b"tx", "60").starting(-120)), "larder:{04C2}b:tx:60:-120");
     }

@@ -28,10 +28,13 @@ use crate::patterns::memoget::MemoGet;
 use crate::patterns::memoset::MemoSet;
 use crate::patterns::mtget::MtGet;
 use crate::patterns::mtset::MtSet;
-use crate::patterns::{Ending, OneCall, Result, quoted};
+use crate::patterns::{Ended, Ending, OneCall, Result, quoted};
 use crate::read::{Query, Read};
-use crate::resp::{Encode, Frame, Outbox, Request, wrong_arity};
+use crate::resp::{Encode, Frame, Outbox, Protocol, Request, wrong_arity};
 use crate::tenant::Tenant;
+
+/// Room for a triple with a token.
+const EXPECTED_REPLY_SIZE: usize = 128;
 
 /// One for each of a command's calls, or none.
 pub type Replies = SmallVec<[Frame; 1]>;
@@ -92,8 +95,6 @@ impl Execution {
             tenant.recorder().key(name);
         }
         let label = pattern.and_then(|pattern| book.namespace_of(pattern, name)).map(|rule| rule.label.clone());
-        // It counts each key's outcome itself.
-        let pattern = pattern.filter(|_| !matches!(action, Action::MemoMGet(_)));
         Self { action, pattern, label, began: Instant::now(), size: request.raw().len() }
     }
 
@@ -141,77 +142,99 @@ impl Execution {
         }
     }
 
+    /// Gives its reply, unless the reply to its `call` leaves something to send or to wait for.
+    pub fn finish_at_once(&mut self, tenant: &Tenant, protocol: Protocol, reply: &Frame) -> Option<Outbox> {
+        let mut out = Outbox::default();
+        let outcome = match &mut self.action {
+            Action::End(ending, store)
+                if ending.lease().rule.as_ref().is_none_or(|rule| rule.namespace().max_loads.is_none()) =>
+            {
+                let ended = Ended::read(reply.clone()).ok()?;
+                store.take()?.tell_waiters(tenant, &**ending, &ended);
+                Ok(reply_ended(&**ending, &ended, &mut out))
+            }
+            Action::Invalidate(_) if outage::has_grace_now(&tenant.services) => return None,
+            Action::OneCall(_) | Action::Invalidate(_) | Action::Custom(_) => {
+                self.reply_to(tenant, protocol, reply.clone(), &mut out)
+            }
+            _ => return None,
+        };
+        Some(self.conclude(tenant, outcome, out))
+    }
+
     pub async fn finish(mut self, executor: Executor, replies: Replies) -> Outbox {
-        let (caller, mut out) = (&executor.caller, Outbox::default());
+        let (tenant, mut out) = (&executor.caller.tenant, Outbox::default());
+        out.reserve(EXPECTED_REPLY_SIZE);
         let outcome = self.run(&executor, replies, &mut out).await;
-        if let Some(pattern) = self.pattern.or(outcome.is_err().then_some(Pattern::MemoMGet).filter(|_| self.is_many()))
-        {
-            caller.recorder().outcome(pattern, *outcome.as_ref().unwrap_or(&Outcome::Error), self.label.as_ref());
-        }
         // One key's value is shared as it is.
-        if caller.wait_state.is_parked() && matches!(self.action, Action::MemoMGet(_) | Action::BucketGet(_)) {
-            out = caller.tenant.services.equal_replies.share(out);
+        if executor.caller.wait_state.is_parked() && matches!(self.action, Action::MemoMGet(_) | Action::BucketGet(_)) {
+            out = tenant.services.equal_replies.share(out);
+        }
+        self.conclude(tenant, outcome, out)
+    }
+
+    fn conclude(&self, tenant: &Tenant, outcome: Result<Outcome>, out: Outbox) -> Outbox {
+        // A `MEMOMGET` has counted each key's outcome.
+        if let Some(pattern) = self.pattern.filter(|_| outcome.is_err() || !matches!(self.action, Action::MemoMGet(_)))
+        {
+            tenant.recorder().outcome(pattern, *outcome.as_ref().unwrap_or(&Outcome::Error), self.label.as_ref());
         }
         outcome.map_or_else(|error| error.0.into(), |_| out)
     }
 
-    fn is_many(&self) -> bool {
-        matches!(self.action, Action::MemoMGet(_))
-    }
-
     /// What may wait or call again is boxed, so that the future of a command that does neither is small.
-    async fn run(&mut self, executor: &Executor, mut replies: Replies, out: &mut Outbox) -> Result<Outcome> {
+    async fn run(&mut self, executor: &Executor, replies: Replies, out: &mut Outbox) -> Result<Outcome> {
         let (caller, at) = (&executor.caller, self.began);
         let (tenant, protocol) = (&caller.tenant, caller.protocol);
-        let is_one_call =
-            matches!(self.action, Action::OneCall(_) | Action::Invalidate(_) | Action::Custom(_) | Action::MtGet(..));
-        if replies.is_empty()
-            && is_one_call
-            && let Some(call) = self.calls().pop()
-        {
-            replies.push(Box::pin(caller.run(call)).await);
-        }
-        if let Action::MemoMGet(many) = &mut self.action {
-            let asked = replies.into_iter().map(|reply| Asked { reply, at }).collect();
-            return Box::pin(many.run(executor, asked, out)).await;
-        }
-        let reply = replies.pop();
+        let mut asked = replies.into_iter().map(|reply| Asked { reply, at });
         match &mut self.action {
-            Action::Reply(reply) => out.shared(&reply.clone().ok()?.0),
-            Action::Custom(_) => out.shared(&reply.unwrap_or_default().ok()?.0),
-            Action::OneCall(command) => return command.reply(reply.unwrap_or_default().ok()?, protocol, out),
-            Action::Invalidate(invalidation) => {
-                let reply = reply.unwrap_or_default().ok().inspect_err(|error| tenant.owe(invalidation, error));
-                if outage::has_grace_now(&tenant.services) {
-                    Box::pin(outage::end_grace_of_tags(tenant, invalidation)).await;
-                }
-                return invalidation.reply(reply?, protocol, out);
-            }
+            Action::MemoGet(read) => return Box::pin(executor.memoget(read.clone(), asked.next(), out)).await,
+            Action::MemoMGet(many) => return Box::pin(many.run(executor, asked.collect(), out)).await,
+            Action::BucketGet(read) => return Box::pin(executor.bucketget(read, asked.next(), out)).await,
             Action::End(ending, store) => {
                 let store = store.take().map_or_else(|| Store::begin(tenant, &**ending), |store| *store);
                 let store = if caller.is_in_transaction { store.after_transaction() } else { store };
-                let (number, outcome) = ending.reply(&store.finish(tenant, protocol, &**ending, reply).await?);
-                out.integer(number);
-                return Ok(outcome);
+                let ended =
+                    Box::pin(store.finish(tenant, protocol, &**ending, asked.next().map(|it| it.reply))).await?;
+                return Ok(reply_ended(&**ending, &ended, out));
             }
             Action::Renew(renewal) => {
-                let (number, outcome) = renewal.reply(&Box::pin(caller.renew(renewal, reply)).await?);
-                out.integer(number);
-                return Ok(outcome);
+                let ended = Box::pin(caller.renew(renewal, asked.next().map(|it| it.reply))).await?;
+                return Ok(reply_ended(&**renewal, &ended, out));
             }
-            Action::MtGet(key, mtget, rule) => {
-                return Box::pin(executor.mtget(key, **mtget, rule.as_ref(), reply.unwrap_or_default(), out)).await;
-            }
-            Action::MemoGet(read) => {
-                return Box::pin(executor.memoget(read.clone(), reply.map(|reply| Asked { reply, at }), out)).await;
-            }
-            Action::BucketGet(read) => {
-                return Box::pin(executor.bucketget(read, reply.map(|reply| Asked { reply, at }), out)).await;
-            }
-            Action::MemoMGet(_) => {}
+            _ => {}
         }
-        Ok(Outcome::Ok)
+        let reply = match (asked.next(), &self.action) {
+            (Some(Asked { reply, .. }), _) => reply,
+            (None, Action::Reply(reply)) => reply.clone(),
+            (None, _) => Box::pin(async { caller.run(self.calls().swap_remove(0)).await }).await,
+        };
+        match &self.action {
+            Action::MtGet(key, mtget, rule) => {
+                return Box::pin(executor.mtget(key, **mtget, rule.as_ref(), reply, out)).await;
+            }
+            Action::Invalidate(invalidation) => Box::pin(outage::end_grace_of_tags(tenant, invalidation)).await,
+            _ => {}
+        }
+        self.reply_to(tenant, protocol, reply, out)
     }
+
+    /// For a command that one call settles.
+    fn reply_to(&self, tenant: &Tenant, protocol: Protocol, reply: Frame, out: &mut Outbox) -> Result<Outcome> {
+        match &self.action {
+            Action::OneCall(command) => command.reply(reply.ok()?, protocol, out),
+            Action::Invalidate(invalidation) => {
+                invalidation.reply(reply.ok().inspect_err(|error| tenant.owe(invalidation, error))?, protocol, out)
+            }
+            _ => reply.ok().map(|reply| out.shared(&reply.0)).map(|()| Outcome::Ok),
+        }
+    }
+}
+
+fn reply_ended(ending: &dyn Ending, ended: &Ended, out: &mut Outbox) -> Outcome {
+    let (number, outcome) = ending.reply(ended);
+    out.integer(number);
+    outcome
 }
 
 /// `hit` gives the value that is already known for the key at a position.

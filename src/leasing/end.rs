@@ -74,17 +74,20 @@ impl Store {
                 return Err(error);
             }
         };
-        if let (Verdict::Accepted | Verdict::Unstored, Some(result)) = (ended.verdict, ending.result(&ended)) {
-            let is_accepted = ended.verdict == Verdict::Accepted;
-            let is_kept = is_accepted && ending.keeps_its_result();
-            self.storing.hand_out(tenant.user, result, is_accepted, is_kept);
-        }
-        let Self { token, storing } = self;
-        drop(storing);
+        let token = self.token.clone();
+        self.tell_waiters(tenant, ending, &ended);
         if let (Some(limit), Some(token)) = (Limit::of(lease.rule.clone()), token.filter(|_| ended.leases > 0)) {
             Box::pin(limit.change(tenant, &token, PlaceChange::Release(ended.leases))).await;
         }
         Ok(ended)
+    }
+
+    /// All that is left to do for one that has `ended`, unless it is under `max-loads`.
+    pub fn tell_waiters(self, tenant: &Tenant, ending: &dyn Ending, ended: &Ended) {
+        if let (Verdict::Accepted | Verdict::Unstored, Some(result)) = (ended.verdict, ending.result(ended)) {
+            let is_accepted = ended.verdict == Verdict::Accepted;
+            self.storing.hand_out(tenant.user, result, is_accepted, is_accepted && ending.keeps_its_result());
+        }
     }
 
     /// Sends an ending by itself.

@@ -80,7 +80,12 @@ impl Caller {
     }
 
     pub async fn look_at(&self, lookup: Rc<dyn Lookup>, asked: Option<Asked>) -> Result<Looked> {
-        self.look_now(&[lookup], asked.into_iter().collect(), None).await.swap_remove(0)
+        match asked {
+            Some(asked) if Limit::of(lookup.rule()).is_none() => {
+                self.adopt(&*lookup, Terms::default(), asked, true).await
+            }
+            asked => Box::pin(self.look_now(&[lookup], asked.into_iter().collect(), None)).await.swap_remove(0),
+        }
     }
 
     /// With `places`, takes the leases that are free and either have no limit or have one of those places.

@@ -17,7 +17,7 @@ use super::entry::EntryState;
 use super::request::Request;
 use super::tracker::Tracker;
 use super::{CachedEntry, Fields, Kind, Moment, Scope, lock};
-use crate::backend::layout::{LEDGER, slot_of};
+use crate::backend::layout::{LEDGER, LEDGER_SLOT, slot_of};
 use crate::backend::{Expect, Link, Node, Router};
 use crate::metrics::Counter;
 use crate::resp::{Encode, command};
@@ -212,7 +212,7 @@ impl Round<'_> {
 
     /// On a Cluster, each check reads the ledger anyway, to show that its slot has not moved.
     async fn connection_to_ledger(&self, key: &[u8]) -> Option<Rc<Connection>> {
-        let node = self.router().owner(slot_of(LEDGER)).await.ok()?;
+        let node = self.router().owner(LEDGER_SLOT).await.ok()?;
         if !self.router().is_cluster() {
             self.tracker.track(self.scope, &node, &[key, LEDGER]).await
         } else {

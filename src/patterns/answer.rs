@@ -1,13 +1,14 @@
 //! A script's reply: a status word, and what follows it.
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
-use crate::resp::{Frame, Frames};
+use crate::resp::Frame;
 
 #[derive(Clone, Debug)]
 pub struct Answer {
     status: Bytes,
-    rest: Frames,
+    parts: SmallVec<[Frame; 3]>,
 }
 
 impl Answer {
@@ -15,10 +16,10 @@ impl Answer {
     pub fn new(reply: Frame) -> Result<Self, Frame> {
         let reply = reply.ok()?;
         if reply.kind() != b'*' {
-            return Ok(Self { status: Bytes::from_static(b"hit"), rest: Frame::split(reply.0) });
+            return Ok(Self { status: Bytes::from_static(b"hit"), parts: SmallVec::from_iter([reply]) });
         }
         let mut rest = reply.children();
-        Ok(Self { status: rest.take_one().bytes(), rest })
+        Ok(Self { status: rest.take_one().bytes(), parts: rest.collect() })
     }
 
     pub fn with_status(self, status: &'static str) -> Self {
@@ -31,21 +32,21 @@ impl Answer {
 
     /// Counted from the one after the status.
     pub fn part(&self, position: usize) -> Frame {
-        self.rest.clone().nth(position).unwrap_or_default()
+        self.parts.get(position).cloned().unwrap_or_default()
     }
 
     pub fn number(&self, position: usize) -> i64 {
-        self.part(position).integer().unwrap_or(0)
+        self.parts.get(position).and_then(Frame::integer).unwrap_or(0)
     }
 
     /// The tokens that it grants. They are copied, so that they do not keep a whole reply in memory.
     pub fn tokens(&self) -> Vec<Bytes> {
-        if !matches!(self.status(), b"miss" | b"refresh") {
-            return Vec::new();
+        let copy = |token: &Frame| Some(Bytes::copy_from_slice(token.text())).filter(|token| !token.is_empty());
+        match (self.status(), &self.parts[..]) {
+            (b"miss", [_, _, gaps]) => gaps.children().filter_map(|gap| copy(&gap.children().last()?)).collect(),
+            (b"miss" | b"refresh", [_, token, ..]) => copy(token).into_iter().collect(),
+            _ => Vec::new(),
         }
-        let of_gaps = self.part(2).children().filter_map(|gap| gap.children().last());
-        let tokens = [self.part(1)].into_iter().chain(of_gaps).filter(|token| !token.text().is_empty());
-        tokens.map(|token| Bytes::copy_from_slice(token.text())).collect()
     }
 
     /// The error for a status that the command has no reply for.

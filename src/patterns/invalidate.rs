@@ -41,7 +41,7 @@ pub struct Invalidation {
 
 impl Invalidation {
     pub fn new<'a>(effect: Effect, tags: impl ExactSizeIterator<Item = &'a [u8]>, bound: usize) -> Self {
-        let mut members = Vec::new();
+        let mut members = Vec::with_capacity(64);
         let mut seen = (tags.len() > bound).then(HashSet::new);
         // One more than the ledger keeps raises its floor to this stamp, which then stands for the rest.
         let distinct = tags.filter(|&tag| seen.as_mut().is_none_or(|seen| seen.insert(tag))).take(bound + 1);
@@ -84,10 +84,14 @@ impl OneCall for TagStamp {
 }
 
 pub(super) fn spell_stamp(micros: i64) -> String {
-    format!("{}.{:06}", micros / 1_000_000, micros % 1_000_000)
+    let mut digits = itoa::Buffer::new();
+    let digits = digits.format(micros);
+    let (seconds, serial) = digits.split_at(digits.len().saturating_sub(6));
+    if seconds.is_empty() { format!("0.{serial:0>6}") } else { [seconds, ".", serial].concat() }
 }
 
 fn reply_stamp(reply: &Frame, out: &mut Outbox) -> Result<Outcome> {
+    out.reserve(32);
     out.bulk(spell_stamp(reply.integer().unwrap_or(0)).as_bytes());
     Ok(Outcome::Ok)
 }

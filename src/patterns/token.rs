@@ -53,13 +53,7 @@ impl Token {
         let number = |text: Option<&[u8]>| parse_integer(text?).filter(|number| number.unsigned_abs() < 1 << 53);
         let positive = |text: Option<&[u8]>, least: i64| number(text).filter(|&number| number >= least);
         let token = match kind {
-            b"k" => {
-                let holder = number(next())?;
-                let _fence = number(next())?;
-                let _seen = next().filter(|seen| seen.len() <= 40)?;
-                let _epoch_and_birth = (positive(next(), 0)?, positive(next(), 0)?);
-                Self::Key { holder }
-            }
+            b"k" => return Some(Self::Key { holder: number(next())? }),
             b"b" => Self::Gap(GapToken {
                 record: number(next())?,
                 serial: positive(next(), 1)?,
@@ -78,7 +72,13 @@ impl Token {
     /// None for `*`.
     pub fn parse_or_star(text: &[u8]) -> Result<Option<Self>> {
         let malformed = || invalid("token", format!("{} is neither * nor a token that larder gave", quoted(text)));
-        if text == b"*" { Ok(None) } else { Self::parse(text).map(Some).ok_or_else(malformed) }
+        let is_whole = |token: &Self| {
+            let is_plain =
+                text.iter().fold(true, |so_far, byte| so_far & matches!(byte, b'0'..=b'9' | b'a'..=b'k' | b'.'));
+            matches!(token, Self::Gap(_))
+                || is_plain && text.len() <= 120 && memchr::memchr_iter(b'.', text).count() == 5
+        };
+        if text == b"*" { Ok(None) } else { Self::parse(text).filter(is_whole).map(Some).ok_or_else(malformed) }
     }
 
     pub fn span(&self) -> Span {

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::judge::judge_tags;
 use super::parts::{Part, Read, Source, Stage};
 use super::query::Query;
-use crate::backend::layout::{LEDGER, slot_of};
+use crate::backend::layout::{LEDGER_SLOT, slot_of};
 use crate::backend::{Expect, Link, PendingReply, Pool, Readiness};
 use crate::near::Kind;
 use crate::resp::{Encode, Frame, Outbox, command};
@@ -72,7 +72,7 @@ impl Fetch {
         // On a Cluster the ledger is on another link. Only one read by itself cannot show that it was read earlier.
         if fetch.asked.iter().any(|asked| asked.has_entries)
             && (reads.len() == 1 || !pool.router.is_sharded())
-            && let Readiness::Ready(link) = pool.readiness_unless_silent(slot_of(LEDGER))
+            && let Readiness::Ready(link) = pool.readiness_unless_silent(LEDGER_SLOT)
         {
             fetch.catch_up = Some(tenant.ledger.catch_up(&link));
         }

@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use super::parts::{Part, Read, Source, Stage};
 use crate::backend::Pool;
-use crate::backend::layout::{LEDGER, slot_of};
+use crate::backend::layout::LEDGER_SLOT;
 use crate::stored::{CatchUp, CatchUpError, Content, Position, Record, Verdict};
 use crate::tenant::Tenant;
 
@@ -27,7 +27,7 @@ pub async fn judge_tags(
         let outcome = if tenant.owes_invalidations() {
             Err(CatchUpError::Unreadable)
         } else {
-            pool.unless_silent(&[slot_of(LEDGER)], catch_up(tenant, pool, sent))
+            pool.unless_silent(&[LEDGER_SLOT], catch_up(tenant, pool, sent))
                 .await
                 .unwrap_or(Err(CatchUpError::Unreadable))
         };
@@ -55,7 +55,7 @@ async fn catch_up(tenant: &Tenant, pool: &Rc<Pool>, mut sent: Option<Rc<CatchUp>
 }
 
 async fn send_catch_up(tenant: &Tenant, pool: &Rc<Pool>) -> Result<Rc<CatchUp>, CatchUpError> {
-    let node = pool.router.owner(slot_of(LEDGER)).await.map_err(|_| CatchUpError::Unreadable)?;
+    let node = pool.router.owner(LEDGER_SLOT).await.map_err(|_| CatchUpError::Unreadable)?;
     // The script's way says what is wrong, or finds the slot's new owner.
     Ok(tenant.ledger.catch_up(&*pool.link(&node).await.map_err(|_| CatchUpError::Unreadable)?))
 }

@@ -51,7 +51,8 @@ impl Outbox {
     }
 
     pub fn append(&mut self, other: Self) {
-        if self.is_empty() {
+        // A short one is copied, since this buffer may have been given room for what is to follow.
+        if self.is_empty() && (other.len() > 128 || self.tail.capacity() == 0) {
             *self = other;
             return;
         }

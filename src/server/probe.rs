@@ -129,7 +129,7 @@ async fn rehearse(pool: &Rc<Pool>, node: &Node) -> Result<Rehearsal, String> {
     let slot = pool.router.a_slot_of(node);
     let key = [&layout::prefix(Companion::Marker, slot)[..], format!("probe{}", fastrand::u64(..)).as_bytes()].concat();
     let reply = pool.ask(slot, &command(&[b"EVAL", REHEARSAL.as_bytes(), b"1", &key])).await;
-    let ledger = layout::slot_of(LEDGER);
+    let ledger = layout::LEDGER_SLOT;
     let on_ledger = pool.ask(ledger, &command(&[b"EVAL", &b"return 1"[..], b"1", LEDGER])).await;
     let by_digest = pool.ask(ledger, &command(&[b"EVALSHA", &[b'0'; 40][..], b"1", LEDGER])).await;
     on_ledger.ok().map_err(|error| explained(&error.string()))?;

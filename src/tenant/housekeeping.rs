@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::services::{Services, Tenant};
-use crate::backend::layout::{LEDGER, slot_of};
+use crate::backend::layout::LEDGER_SLOT;
 use crate::backend::{Identity, is_unavailable};
 use crate::metrics::Gauge;
 use crate::patterns::invalidate::{Invalidation, ledger_bound};
@@ -61,7 +61,7 @@ impl Tenant {
         let is_here = |debtor: &Identity| debtor.database == self.identity().database;
         for debtor in backlog.debtors().into_iter().filter(is_here) {
             let tenant = self.services.tenant(debtor);
-            let (pool, slot) = (tenant.pool(Protocol::Resp2), slot_of(LEDGER));
+            let (pool, slot) = (tenant.pool(Protocol::Resp2), LEDGER_SLOT);
             // Most tries end here while the outage lasts, at little cost.
             let reaching = async {
                 pool.silence(slot).map_or(Ok(()), Err)?;

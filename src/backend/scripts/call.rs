@@ -110,7 +110,7 @@ impl Call {
     }
 
     pub fn on_ledger(code: impl Into<Code>) -> Self {
-        Self::new(code, layout::slot_of(LEDGER), Ledger::Here)
+        Self::new(code, layout::LEDGER_SLOT, Ledger::Here)
     }
 
     /// Another script's call on the same keys.

@@ -28,7 +28,7 @@ pub enum Work {
     /// One of Redis's commands that may change something.
     Write(Request),
     Running(Running),
-    Replied(Frame),
+    Replied(Outbox),
 }
 
 pub struct Operation {
@@ -154,8 +154,13 @@ impl Operation {
         match &mut self.work {
             Work::Read(read, _) if read.query.is_forwardable() => read.stage = Stage::Answered(reply),
             Work::Read(read, _) => read.complete_with(MtGet::meaning(reply).map(|it| it.filter(|value| !value.stale))),
-            Work::Own(_) => self.go_on(requester, [reply].into()),
-            _ => self.work = Work::Replied(reply),
+            Work::Own(execution) => {
+                match execution.finish_at_once(&requester.tenant, requester.client.protocol(), &reply) {
+                    Some(own) => self.work = Work::Replied(own),
+                    None => self.go_on(requester, [reply].into()),
+                }
+            }
+            _ => self.work = Work::Replied(reply.0.into()),
         }
     }
 
@@ -171,7 +176,7 @@ impl Operation {
     }
 
     fn go_on(&mut self, requester: &Requester, replies: Replies) {
-        if let Work::Own(execution) = std::mem::replace(&mut self.work, Work::Replied(Frame::default())) {
+        if let Work::Own(execution) = std::mem::replace(&mut self.work, Work::Replied(Outbox::default())) {
             self.work = Work::Running(Running::own(&requester.client, execution, replies));
         }
     }
@@ -186,10 +191,10 @@ impl Operation {
             }
             return None;
         }
-        match std::mem::replace(&mut self.work, Work::Replied(Frame::default())) {
+        match std::mem::replace(&mut self.work, Work::Replied(Outbox::default())) {
             Work::Running(running) if running.job.is_finished() => out.append(running.job.take_reply()),
             Work::Running(running) => return Some(running),
-            Work::Replied(reply) => out.shared(&reply.0),
+            Work::Replied(reply) => out.append(reply),
             _ => {}
         }
         None
