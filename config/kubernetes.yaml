@@ -44,7 +44,7 @@ spec:
     spec:
       initContainers:
         - name: larder
-          image: larder:0.1.0 # built from the Dockerfile
+          image: larder:0.2.0 # built from the Dockerfile
           restartPolicy: Always
           env:
             - name: LARDER_CONFIG

@@ -2,6 +2,8 @@
 
 use crate::metrics::Pattern;
 
+pub const FIRST_VERSION: &str = "0.1.0";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Own {
     Pattern(Pattern),
@@ -20,6 +22,7 @@ pub struct Spec {
     /// Whether it changes what a reader would get.
     pub writes: bool,
     pub summary: &'static str,
+    pub since: &'static str,
     /// Words in lower case are values, `[...]` is optional, `a|b` is a choice, and `...` repeats.
     pub syntax: &'static str,
 }
@@ -38,7 +41,7 @@ impl Spec {
 const fn spec(name: &'static str, pattern: Pattern, arity: i64, syntax: &'static str, summary: &'static str) -> Spec {
     let writes = !matches!(pattern, Pattern::MtGet | Pattern::MemoGet | Pattern::BucketGet | Pattern::TagStamp);
     let key = !matches!(pattern, Pattern::Invalidate | Pattern::Outdate | Pattern::TagStamp) as usize;
-    Spec { name, own: Own::Pattern(pattern), arity, key, writes, summary, syntax }
+    Spec { name, own: Own::Pattern(pattern), arity, key, writes, summary, since: FIRST_VERSION, syntax }
 }
 
 pub static SPECS: [Spec; 14] = [
@@ -102,6 +105,7 @@ pub static SPECS: [Spec; 14] = [
         arity: -3,
         key: 2,
         writes: false,
+        since: FIRST_VERSION,
         summary: "Get several values, and the leases to load those that are missing",
         syntax: "numkeys key... [WAIT duration] [LEASE duration]",
     },
@@ -111,8 +115,12 @@ pub static SPECS: [Spec; 14] = [
         arity: -2,
         key: 2,
         writes: false,
+        since: FIRST_VERSION,
         summary: "Say what a key holds, and why a read of it would hit or miss",
         syntax: "EXPLAIN key",
     },
-    spec("outdate", Pattern::Outdate, -2, "tag...", "Make everything that carries one of these tags stale"),
+    Spec {
+        since: "0.2.0",
+        ..spec("outdate", Pattern::Outdate, -2, "tag...", "Make everything that carries one of these tags stale")
+    },
 ];

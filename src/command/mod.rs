@@ -13,7 +13,6 @@ mod table;
 #[cfg(any(test, fuzzing))]
 pub mod trial;
 
-pub use catalog::Spec;
 pub use describe::describe;
 pub use execution::{Execution, Replies};
 pub use keys::Executor;

@@ -12,7 +12,7 @@ mod reply_scanner;
 mod request;
 
 pub use encode::{Encode, Protocol, command, error_reply};
-pub use frame::{Frame, Frames, wrong_arity};
+pub use frame::{Frame, wrong_arity};
 pub use outbox::Outbox;
 pub use reply_scanner::{ReplyScanner, count_replies_without_nulls};
 pub use request::{Args, ProtocolError, Request, RequestLimits, RequestScanner, Scanned};

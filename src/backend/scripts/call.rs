@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::script::{Operation, Script};
-use crate::backend::layout::{self, Companion, LEDGER};
+use crate::backend::layout::{self, Companion};
 use crate::resp::{Encode, parse_integer};
 
 /// How a script that uses `lua/lib/ledger.lua` reaches the ledger.

@@ -1,7 +1,7 @@
 //! One of larder's commands, in the shapes that `COMMAND` replies with.
 
 use super::syntax;
-use crate::command::Spec;
+use crate::command::catalog::{FIRST_VERSION, Spec};
 use crate::config::CustomCommand;
 use crate::patterns::memoget;
 use crate::resp::{Args, Encode, Frame, Protocol};
@@ -19,6 +19,7 @@ pub struct Entry {
     has_false_key: bool,
     writes: bool,
     summary: String,
+    since: &'static str,
     syntax: String,
 }
 
@@ -34,6 +35,7 @@ impl Entry {
             has_false_key: false,
             writes: spec.writes,
             summary: spec.summary.into(),
+            since: spec.since,
             syntax: spec.syntax.into(),
         }
     }
@@ -49,6 +51,7 @@ impl Entry {
             has_false_key: false,
             writes: true,
             summary: command.summary.clone().unwrap_or_else(|| "A script from larder's configuration".into()),
+            since: FIRST_VERSION,
             syntax: "key ".repeat(command.keys) + "[arg]...",
         }
     }
@@ -123,7 +126,7 @@ impl Entry {
     pub fn write_docs(&self, protocol: Protocol, out: &mut Vec<u8>) {
         out.bulk(self.name.as_bytes());
         out.map(4, protocol);
-        ["summary", &self.summary, "since", "0.1.0", "group", "larder", "arguments"]
+        ["summary", &self.summary, "since", self.since, "group", "larder", "arguments"]
             .iter()
             .for_each(|word| out.bulk(word.as_bytes()));
         syntax::write_arguments(&self.syntax, protocol, out);
