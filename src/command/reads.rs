@@ -8,7 +8,7 @@ use super::table::Handling;
 use crate::backend::Call;
 use crate::config::Namespace;
 use crate::metrics::{Outcome, Pattern, Recorder};
-use crate::near::Lookup;
+use crate::near::{Kind, Lookup};
 use crate::patterns::buckets::BucketGet;
 use crate::patterns::mtget::MtGet;
 use crate::patterns::tags::required;
@@ -53,24 +53,34 @@ impl Rulebook {
         Ok((read, Tally { pattern, rule: rule.map(|rule| self.remember(&rule.label)) }))
     }
 
-    /// None unless the command reads one key, of which the near cache has a copy that meets its rule.
-    #[inline]
-    pub fn hit(&self, lookup: &Lookup<'_>, handling: Handling, args: Args<'_>) -> Option<(Hit, Tally)> {
-        let (pattern, key) = (pattern_read_by(handling)?, args.at(1));
-        let rule = self.namespace_of(pattern, key);
-        let query = match pattern {
-            Pattern::MtGet => {
-                Query::MtGet { mtget: MtGet::parse(args).ok()?, loads: rule.is_some_and(|rule| rule.origin.is_some()) }
-            }
-            Pattern::MemoGet => Query::MemoGet(memoget::parse_one(args).ok()?),
-            Pattern::CachedGet if args.len() == 2 && args.is(0, "GET") => Query::Get,
+    /// Gives `keep` the command as a hit, if it reads one key, of which the near cache has a copy that meets its rule.
+    #[inline(always)]
+    pub fn hit<T>(
+        &self,
+        lookup: &Lookup<'_>,
+        handling: Handling,
+        args: Args<'_>,
+        keep: impl FnOnce(Hit, Tally) -> T,
+    ) -> Option<T> {
+        let (pattern, key) = (pattern_read_by(handling)?, args.get(1)?);
+        let kind = match pattern {
+            Pattern::MtGet | Pattern::MemoGet => Kind::Value,
+            Pattern::CachedGet if args.len() == 2 && args.is(0, "GET") => Kind::Get,
             _ => return None,
         };
-        let hit = Hit::find(lookup, query, key)?;
-        let meets = |rule: &Namespace| {
-            hit.copy().meets(rule.serial, || Labels::new(&required(Some(rule), key, Target::Backend)))
+        let copy = lookup.find(kind, key)?;
+        let (mut tally, mut loads) = (Tally { pattern, rule: None }, false);
+        if let Some(rule) = self.namespace_of(pattern, key) {
+            copy.meets(rule.serial, || Labels::new(&required(Some(rule), key, Target::Backend))).then_some(())?;
+            (tally.rule, loads) = (Some(self.remember(&rule.label)), rule.origin.is_some());
+        }
+        let copy = copy.clone();
+        let query = match pattern {
+            Pattern::MtGet => Query::MtGet { mtget: MtGet::parse(args).ok()?, loads },
+            Pattern::MemoGet => Query::MemoGet(memoget::parse_one(args).ok()?),
+            _ => Query::Get,
         };
-        rule.is_none_or(meets).then(|| (hit, Tally { pattern, rule: rule.map(|rule| self.remember(&rule.label)) }))
+        Some(keep(Hit::new(query, copy), tally))
     }
 
     pub(super) fn query(&self, handling: Handling, request: &Request) -> Result<Query> {
@@ -108,7 +118,7 @@ impl Rulebook {
         self.count_key(args.at(1), tally, outcome, recorder);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_key(&self, key: &[u8], tally: Tally, outcome: Outcome, recorder: &Recorder) {
         recorder.key(key);
         self.with_label(tally.rule, |label| recorder.outcome(tally.pattern, outcome, label));

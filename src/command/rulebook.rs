@@ -56,6 +56,7 @@ impl Rulebook {
     }
 
     /// `id` is what `remember` gave.
+    #[inline(always)]
     pub(super) fn with_label(&self, id: Option<usize>, visit: impl FnOnce(Option<&RuleLabel>)) {
         let labels = self.labels.borrow();
         visit(id.and_then(|id| labels[id].as_ref()));

@@ -3,11 +3,11 @@
 //! A *check* is a request on that connection. Once it has come back, every notice that was due when it left
 //! has been heard. `checker` says what else it shows.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use tokio::sync::Notify;
 
 use super::{Moment, lock};
@@ -17,7 +17,7 @@ use crate::stored::Position;
 #[derive(Default)]
 pub struct CheckRequest {
     /// On a Cluster, slots that the node must own, each with one of its tracked keys.
-    pub slots: HashMap<u16, Box<[u8]>>,
+    pub slots: BTreeMap<u16, Box<[u8]>>,
     /// That the node owns all the slots that it did.
     pub all_slots: bool,
     pub ledger: bool,
@@ -87,7 +87,9 @@ impl State {
             return OpenCheck::default().check.clone();
         }
         let next = self.next.get_or_insert_default();
-        next.needs.slots.extend(needs.slots);
+        if !needs.slots.is_empty() {
+            next.needs.slots.extend(needs.slots);
+        }
         next.needs.all_slots |= needs.all_slots;
         next.needs.ledger |= needs.ledger;
         next.askers += 1;

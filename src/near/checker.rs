@@ -121,7 +121,7 @@ impl Checker {
         }
         let mut ledger = None;
         if let Some(catch_up) = catch_up {
-            ledger = Some(self.finish_catch_up(catch_up).await?);
+            ledger = Some(Box::pin(self.finish_catch_up(catch_up)).await?);
         }
         if replies_pass_notices {
             is_pong(&link.ask(&PING).await)?;

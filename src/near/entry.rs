@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::Moment;
 use super::admission::{Admission, EndReason};
 use super::check_queue::CheckQueue;
 use super::clock::AtomicMoment;
 use super::prefixes::Prefix;
-use crate::stored::{Content, Labels, Record, Value};
+use crate::stored::{Content, Labels, Record};
 
 /// Redis's LFU counter grows with the logarithm of a key's reads, so a sample of the hits keeps its rank.
 const HITS_PER_SAMPLE: u32 = 8;
@@ -54,6 +56,8 @@ impl Fields {
 
 pub struct CachedEntry {
     pub record: Record,
+    /// The record's bytes as a whole reply, of which they are a part.
+    pub bulk_reply: Option<Bytes>,
     /// What was asked for.
     pub fields: Fields,
     /// The connection that hears of changes to it, and if it has tags, the one to the ledger's server.
@@ -91,17 +95,15 @@ impl CachedEntry {
 impl CachedEntry {
     #[inline]
     pub fn prefetch(&self) {
-        black_box((self.state.hits(), self.expires, self.record.tagged.is_some()));
+        black_box(self.state.is_current() ^ self.record.tagged.is_some() ^ self.bulk_reply.is_some());
     }
 
     #[inline]
-    pub fn prefetch_with_value(&self) {
-        self.prefetch();
-        if let Content::Value(Value { bytes: Some(bytes), .. }) | Content::Text(bytes) = &self.record.content {
-            for byte in bytes.iter().step_by(CACHE_LINE).take(MOST_LINES_PREFETCHED) {
-                black_box(*byte);
-            }
-        }
+    pub fn prefetch_value(&self) {
+        let bytes = self.bulk_reply.as_deref().unwrap_or_default();
+        black_box(
+            (0..MOST_LINES_PREFETCHED).map_while(|line| bytes.get(line * CACHE_LINE)).fold(0, |all, it| all ^ it),
+        );
     }
 }
 

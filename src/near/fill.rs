@@ -153,8 +153,8 @@ impl Round<'_> {
         let mut made = Vec::new();
         for (key, found) in keys.into_iter().zip(records) {
             let found =
-                found.and_then(|found| Some(Found { record: self.detached(found.record, key.fields)?, ..found }));
-            let Some(Found { record, key_life, life }) =
+                found.and_then(|found| Some(Found { record: self.trimmed(found.record, key.fields)?, ..found }));
+            let Some(Found { mut record, key_life, life }) =
                 found.filter(|found| found.record.tagged.is_none() || to_ledger.is_some())
             else {
                 self.turn_away(&key);
@@ -165,6 +165,7 @@ impl Round<'_> {
             let longest = LONGEST_LIFE.mul_f32(1.0 - fastrand::f32() / 5.0);
             let hits = key.previous.as_ref().filter(|copy| copy.state.retire()).map_or(0, |copy| copy.state.hits());
             let copy = CachedEntry {
+                bulk_reply: detach_bytes(&mut record),
                 record,
                 fields: key.fields,
                 queue: connection.queue.clone(),
@@ -220,8 +221,8 @@ impl Round<'_> {
         }
     }
 
-    /// The record with bytes of its own, so that it does not keep a whole read buffer alive. None if it cannot be kept.
-    fn detached(&self, mut record: Record, fields: Fields) -> Option<Record> {
+    /// As much of the record as is worth keeping, if any is.
+    fn trimmed(&self, mut record: Record, fields: Fields) -> Option<Record> {
         let largest = self.scope.cache.table.largest_content;
         if let Content::Value(value) = &mut record.content
             && !fields.bytes
@@ -232,9 +233,6 @@ impl Round<'_> {
         if record.size() > largest || matches!(record.content, Content::Nothing) && self.router().is_cluster() {
             return None;
         }
-        if let Content::Value(Value { bytes: Some(bytes), .. }) | Content::Text(bytes) = &mut record.content {
-            *bytes = Bytes::copy_from_slice(bytes);
-        }
         Some(record)
     }
 
@@ -243,6 +241,18 @@ impl Round<'_> {
         admission.turn_away(admission.hash_of(&key.name));
         self.router().recorder.add(Counter::NearTurnedAway, 1);
     }
+}
+
+/// Moves a record's bytes into a reply of their own, so that they do not keep a whole read buffer alive.
+fn detach_bytes(record: &mut Record) -> Option<Bytes> {
+    let (Content::Value(Value { bytes: Some(bytes), .. }) | Content::Text(bytes)) = &mut record.content else {
+        return None;
+    };
+    let mut reply = Vec::with_capacity(bytes.len() + 16);
+    reply.bulk(bytes);
+    let (end, reply) = (reply.len() - 2, Bytes::from(reply));
+    *bytes = reply.slice(end - bytes.len()..end);
+    Some(reply)
 }
 
 /// Asks for the type of each key that no read has just found.

@@ -1,5 +1,6 @@
 //! The copies of all users and databases, within one size. Eviction resists scans.
 
+use std::hash::{Hash, Hasher};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use quick_cache::unsync::{Cache, DefaultLifecycle};
@@ -16,11 +17,19 @@ const OVERHEAD: usize = size_of::<CachedEntry>() + 192;
 const BYTES_PER_WASTED: usize = 4;
 
 /// `N` is the name, owned or borrowed; both hash alike.
-#[derive(PartialEq, Eq, Hash)]
+#[derive(PartialEq, Eq)]
 pub struct Key<N> {
     pub scope: u64,
     pub kind: Kind,
     pub name: N,
+}
+
+impl<N: AsRef<[u8]>> Hash for Key<N> {
+    /// In as few steps as can be, since each hit takes them.
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write(self.name.as_ref());
+        hasher.write_u64(self.scope << 8 | self.kind as u64);
+    }
 }
 
 /// A short name is kept in the table itself, which spares each hit a wait for memory.

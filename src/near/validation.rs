@@ -41,6 +41,20 @@ impl<'a> ValidationRequest<'a> {
 
     #[inline]
     pub fn cover(&mut self, name: &[u8], copy: &'a CachedEntry) {
+        // On a single server, all copies come from one connection, which also hears of the ledger.
+        let is_covered = |(queue, needs): &(&CheckQueue, CheckRequest)| {
+            let is_same = |other: &Arc<CheckQueue>| std::ptr::eq(*queue, &**other);
+            !queue.is_cluster
+                && is_same(&copy.queue)
+                && copy.ledger_queue.as_ref().is_none_or(|it| needs.ledger && is_same(it))
+        };
+        if !self.queues.first().is_some_and(is_covered) {
+            self.add(name, copy);
+        }
+    }
+
+    #[inline(never)]
+    fn add(&mut self, name: &[u8], copy: &'a CachedEntry) {
         let needs_slot = copy.queue.is_cluster && !self.trusts(&copy.queue);
         let needs = self.needs_of(&copy.queue);
         if needs_slot {
@@ -65,7 +79,6 @@ impl<'a> ValidationRequest<'a> {
         matches!(self.max_age, MaxAge::Within { .. }) && queue.can_cover_all_slots
     }
 
-    #[inline]
     fn needs_of(&mut self, queue: &'a CheckQueue) -> &mut CheckRequest {
         let position = self.queues.iter().position(|(known, _)| std::ptr::eq(*known, queue)).unwrap_or_else(|| {
             self.queues.push((queue, CheckRequest::default()));
@@ -87,7 +100,7 @@ impl Validation {
             };
             positions.extend(result.ledger);
         }
-        copies.clone().for_each(CachedEntry::prefetch_with_value);
+        copies.clone().for_each(CachedEntry::prefetch_value);
         let ledger = (!positions.is_empty()).then(|| scope.ledger.read());
         let ledger = ledger.filter(|ledger| positions.iter().all(|&position| ledger.continues(position)));
         copies.all(|copy| {

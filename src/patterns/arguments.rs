@@ -48,8 +48,12 @@ impl<'a> Options<'a> {
     }
 
     /// The next option's name, as `known` spells it.
+    #[inline]
     pub fn name(&mut self) -> Result<Option<&'static str>> {
-        let Some(given) = self.rest.get(0) else { return Ok(None) };
+        self.rest.get(0).map_or(Ok(None), |given| self.take_name(given))
+    }
+
+    fn take_name(&mut self, given: &[u8]) -> Result<Option<&'static str>> {
         self.rest = self.rest.skip(1);
         let name = self.known.iter().find(|name| given.eq_ignore_ascii_case(name.as_bytes()));
         let unknown =
@@ -114,7 +118,12 @@ impl WaitOptions {
     const DEFAULT_WAIT: Duration = Duration::from_secs(10);
     const DEFAULT_LEASE: Duration = Duration::from_secs(5);
 
+    #[inline]
     pub fn read(rest: Args<'_>) -> Result<Self> {
+        if rest.is_empty() { Ok(Self::default()) } else { Self::read_given(rest) }
+    }
+
+    fn read_given(rest: Args<'_>) -> Result<Self> {
         let mut given = Self::default();
         let mut options = Options::new(rest, &["WAIT", "LEASE"]);
         while let Some(name) = options.name()? {

@@ -173,8 +173,13 @@ impl From<Loaded> for Found {
 }
 
 pub fn reply_hit(value: &Bytes, protocol: Protocol, out: &mut Outbox) -> Outcome {
+    reply_hit_with(|out| out.shared_bulk(value), protocol, out)
+}
+
+#[inline]
+pub fn reply_hit_with(write_value: impl FnOnce(&mut Outbox), protocol: Protocol, out: &mut Outbox) -> Outcome {
     out.raw(b"*3\r\n$3\r\nhit\r\n");
-    out.shared_bulk(value);
+    write_value(out);
     out.null(protocol);
     Outcome::Hit
 }

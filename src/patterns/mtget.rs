@@ -20,6 +20,7 @@ pub struct MtGet {
 }
 
 impl MtGet {
+    #[inline(always)]
     pub fn parse(args: Args<'_>) -> Result<Self> {
         let since = Mtime::parse(args.at(2)).map_err(|error| invalid("since (an mtime)", error))?;
         let mut options = Options::new(args.skip(3), &["WITHMTIME"]);

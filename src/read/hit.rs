@@ -6,8 +6,9 @@ use super::copies::max_age;
 use super::query::Query;
 use crate::config::NearMode;
 use crate::metrics::Outcome;
-use crate::near::{CachedEntry, Lookup, Moment, Scope, Validation, ValidationRequest};
-use crate::resp::{Outbox, Protocol};
+use crate::near::{CachedEntry, Moment, Scope, Validation, ValidationRequest};
+use crate::patterns::memoget;
+use crate::resp::{Encode, Outbox, Protocol};
 
 pub struct Hit {
     query: Query,
@@ -15,11 +16,9 @@ pub struct Hit {
 }
 
 impl Hit {
-    /// `query` is of one key. The copy may be out of date.
-    #[inline]
-    pub fn find(lookup: &Lookup<'_>, query: Query, key: &[u8]) -> Option<Self> {
-        let copy = lookup.find(query.kind()?, key)?.clone();
-        Some(Self { query, copy })
+    /// `query` is of one key, and `copy` what the table holds for that, which may be out of date.
+    pub fn new(query: Query, copy: Arc<CachedEntry>) -> Self {
+        Self { query, copy }
     }
 
     pub fn copy(&self) -> &CachedEntry {
@@ -60,6 +59,18 @@ impl Hit {
         if let Some(kind) = self.query.kind() {
             scope.note_hit(kind, key, &self.copy, now);
         }
-        self.query.reply_for_key(&self.copy.record.content, protocol, out)
+        let outcome = match (&self.query, &self.copy.bulk_reply) {
+            (Query::MemoGet(_), Some(bulk)) => memoget::reply_hit_with(|out| out.shared(bulk), protocol, out),
+            (Query::MtGet { mtget, .. }, Some(bulk)) if !mtget.needs_mtime() => {
+                out.shared(bulk);
+                Outcome::Modified
+            }
+            (Query::Get, Some(bulk)) => {
+                out.shared(bulk);
+                Outcome::Hit
+            }
+            _ => return self.query.reply_for_key(&self.copy.record.content, protocol, out),
+        };
+        (outcome, 0)
     }
 }

@@ -124,9 +124,12 @@ impl LedgerState {
     /// By all that the copy holds. `Valid` is as recent as the last catch-up for which `continues` holds.
     #[inline]
     pub fn judge(&self, entry: &Tagged) -> Verdict {
-        if entry.judged_at.load(Relaxed) == self.changes {
-            return Verdict::Valid;
-        } else if self.epoch == 0 || entry.epoch != self.epoch || entry.birth < self.oldest_birth {
+        if entry.judged_at.load(Relaxed) == self.changes { Verdict::Valid } else { self.judge_anew(entry) }
+    }
+
+    #[inline(never)]
+    fn judge_anew(&self, entry: &Tagged) -> Verdict {
+        if self.epoch == 0 || entry.epoch != self.epoch || entry.birth < self.oldest_birth {
             return Verdict::Undecided;
         }
         let stamps = entry.tags.iter().filter_map(|tag| self.stamps.get(tag).copied());

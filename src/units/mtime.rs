@@ -15,11 +15,13 @@ const STORED_DIGITS: usize = 39;
 pub struct Mtime(u128);
 
 impl Mtime {
+    #[inline]
     pub fn parse(text: &[u8]) -> Result<Self, UnitError> {
         // What every `MTGET` of a client that holds nothing says.
-        if text == b"0" {
-            return Ok(Self(BIAS));
-        }
+        if text == b"0" { Ok(Self(BIAS)) } else { Self::parse_decimal(text) }
+    }
+
+    fn parse_decimal(text: &[u8]) -> Result<Self, UnitError> {
         let refuse = |cause| UnitError::new(text, cause);
         let number = Decimal::parse(text)
             .ok_or_else(|| refuse("is not a decimal number, such as 1700000000, 1700000000.25 or 1.7E9"))?;

@@ -33,12 +33,10 @@ pub struct Hits {
 impl Hits {
     /// None unless the request is one.
     pub fn begin(scope: &Arc<Scope>, book: &Rulebook, handling: Handling, incoming: &Incoming<'_>) -> Option<Self> {
-        let first = book.hit(&scope.lookup(), handling, incoming.args)?;
         let expected = if incoming.rest.is_empty() { 1 } else { EXPECTED_HITS };
         let (requests, hits) = (Vec::with_capacity(expected * EXPECTED_REQUEST_SIZE), Vec::with_capacity(expected));
         let mut hits = Self { scope: scope.clone(), requests, hits };
-        hits.push(first, incoming);
-        Some(hits)
+        hits.add(&scope.lookup(), book, handling, incoming).then_some(hits)
     }
 
     pub fn scope(&self) -> &Arc<Scope> {
@@ -48,14 +46,13 @@ impl Hits {
     /// False unless the request is one.
     #[inline]
     pub fn add(&mut self, lookup: &Lookup<'_>, book: &Rulebook, handling: Handling, incoming: &Incoming<'_>) -> bool {
-        book.hit(lookup, handling, incoming.args).map(|hit| self.push(hit, incoming)).is_some()
-    }
-
-    #[inline]
-    fn push(&mut self, (hit, tally): (Hit, Tally), incoming: &Incoming<'_>) {
-        let (start, key) = (self.requests.len(), incoming.place_of(1));
-        self.requests.extend_from_slice(incoming.raw);
-        self.hits.push((hit, tally, start + key.start..start + key.end));
+        let keep = |hit, tally| {
+            let (start, key) = (self.requests.len(), incoming.place_of(1));
+            self.hits.push((hit, tally, start + key.start..start + key.end));
+        };
+        book.hit(lookup, handling, incoming.args, keep)
+            .map(|()| self.requests.extend_from_slice(incoming.raw))
+            .is_some()
     }
 
     pub fn count(&self) -> usize {
