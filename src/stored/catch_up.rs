@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, OwnedMutexGuard};
 
 use super::ledger::{Extent, Metadata, PageRequest, hash_of};
 use super::{CatchUpError, LedgerCopy, Position};
@@ -77,6 +77,8 @@ enum CatchUpKind {
 
 struct NewTags {
     wanted: PageRequest,
+    /// The turn to read a page, until that is in the copy.
+    paging: Cell<Option<OwnedMutexGuard<()>>>,
     server: Server,
     /// The link's.
     verified_epoch: Rc<Cell<Option<i64>>>,
@@ -97,21 +99,19 @@ impl CatchUp {
         }
 
         let paging = copy.begin_page();
-        if paging.is_none() {
+        let reads_page = paging.is_some();
+        if !reads_page {
             wanted.extent = Extent::Peek(TAGS_PEEKED_AT);
         }
         let server = Server { run: link.facts.run, promotion: link.facts.promotion };
-        let question = NewTags { wanted, server, verified_epoch, expected_epoch };
+        let question = NewTags { wanted, paging: paging.into(), server, verified_epoch, expected_epoch };
         let replies = link.send_last(question.requests().into(), 2);
         let catch_up =
             Rc::new(Self { copy, question: CatchUpKind::NewTags(question), replies, outcome: OnceCell::new() });
-        if let Some(paging) = paging {
+        if reads_page {
             // Others may wait for this page, whether or not its own callers still want it.
             let catch_up = catch_up.clone();
-            tokio::task::spawn_local(async move {
-                let _ = catch_up.outcome().await;
-                drop(paging);
-            });
+            tokio::task::spawn_local(async move { catch_up.outcome().await });
         }
         catch_up
     }
@@ -132,6 +132,7 @@ impl CatchUp {
                 Err(CatchUpError::Behind)
             }
             CatchUpKind::NewTags(question) => {
+                let _paging = question.paging.take();
                 let (page, facts) = (reply()?, question.metadata_in(&reply()?)?);
                 let outcome = self.copy.apply(question.wanted, &stamps_in(&page), facts);
                 if outcome.is_ok() || !matches!(question.wanted.extent, Extent::Peek(_)) {

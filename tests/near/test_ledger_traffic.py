@@ -41,6 +41,18 @@ def test_overlapping_reads_fetch_each_invalidation_about_once(start, batches):
     assert sent_by(redis) - before < 1.5 * ROW_BYTES * sum(batches)
 
 
+def test_a_new_proxy_reads_a_ledger_of_two_pages_within_its_first_read(start):
+    redis = start(Redis())
+    writer = proxy_for(start, redis)
+    writer("MEMOSET", "k", "*", "v", "TAG", "own")
+    writer.pipeline(*[["INVALIDATE", *range(first, first + 100)] for first in range(0, 2500, 100)])
+    a = proxy_for(start, redis)
+    assert a("PING") == "PONG"
+    redis("CONFIG", "RESETSTAT")
+    assert a("MEMOGET", "k") == HIT
+    assert redis.command_counts()["zrangebyscore"] == 3
+
+
 def test_a_quiet_ledger_is_not_read_for_hits_and_its_next_change_is_seen(start):
     redis = start(Redis())
     a, b = proxy_for(start, redis), proxy_for(start, redis)
