@@ -69,7 +69,8 @@ local function run(change, name, limit, length, count, heir)
   elseif not redis.call('ZSCORE', places, name) then
     return reply
   elseif change == 'renew' then
-    redis.call('ZADD', places, 'GT', whole(now_millis() + length), name)
+    -- Another of its leases may last longer.
+    redis.call('ZADD', places, redis.call('HGET', details, name) == '1' and 'XX' or 'GT', whole(now_millis() + length), name)
     keep_for(length)
   elseif redis.call('HINCRBY', details, name, -count) <= 0 then
     drop(places, name)

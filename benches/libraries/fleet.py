@@ -17,6 +17,8 @@ from support.waiting import wait_until  # type: ignore[import-not-found]
 HERE = Path(__file__).parent
 PRODUCTS = 1000
 MAX_LOADS = 10
+# The tests' proxies are more patient than this, which is the default.
+DEFAULT_OUTAGE = {"LARDER_OUTAGE_AFTER": "1s"}
 GRACE_SECONDS = 10
 PROTECTION = """
 outage-grace = "{grace}s"
@@ -81,7 +83,7 @@ class Fleet:
         config = PROTECTION.format(grace=GRACE_SECONDS, max_loads=MAX_LOADS, url=database.url) if is_protected else ""
         caches = [self.redis] * size
         if setup.library.startswith("larder"):
-            caches = [started.enter_context(Larder(backend=self.redis, config=config)) for _ in range(size)]
+            caches = [started.enter_context(Larder(backend=self.redis, config=config, env=DEFAULT_OUTAGE)) for _ in range(size)]
         self.apps = [App(started, setup, cache.port, database) for cache in caches]
         for app in self.apps:
             app.read()

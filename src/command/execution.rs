@@ -19,6 +19,7 @@ use crate::backend::layout::slot_of;
 use crate::backend::{Call, Ledger};
 use crate::config::{KeyRule, RuleLabel};
 use crate::leasing::{Asked, Store, outage};
+use crate::loads::Looking;
 use crate::metrics::{Outcome, Pattern};
 use crate::patterns::buckets::{BucketDel, BucketGet, BucketSet};
 use crate::patterns::explain::Explain;
@@ -28,8 +29,8 @@ use crate::patterns::memoget::MemoGet;
 use crate::patterns::memoset::MemoSet;
 use crate::patterns::mtget::MtGet;
 use crate::patterns::mtset::MtSet;
-use crate::patterns::{Ended, Ending, OneCall, Result, quoted};
-use crate::read::{Query, Read};
+use crate::patterns::{Ended, Ending, Lookup, OneCall, Result, quoted};
+use crate::read::{Query, Read, Stage};
 use crate::resp::{Encode, Frame, Outbox, Protocol, Request, wrong_arity};
 use crate::tenant::Tenant;
 
@@ -49,7 +50,8 @@ enum Action {
     Renew(Box<LeaseChange>),
     Custom(Box<Call>),
     MtGet(Bytes, Box<MtGet>, Option<Arc<KeyRule>>),
-    MemoGet(Rc<MemoGet>),
+    /// With its look, if it has missed and is the first to ask.
+    MemoGet(Rc<MemoGet>, Option<Box<Looking>>),
     MemoMGet(Box<MemoMGet>),
     BucketGet(Rc<BucketGet>),
 }
@@ -85,13 +87,16 @@ impl Execution {
 
     /// A read that plain commands did not settle.
     pub fn of_read(book: &Rulebook, tenant: &Tenant, pattern: Pattern, read: &Read) -> Self {
-        let action = read_action(book, &read.request, &read.query, |position| read.hit(position));
+        let mut action = read_action(book, &read.request, &read.query, |position| read.hit(position));
+        if let (Action::MemoGet(memoget, looking), Stage::NeedsScript) = (&mut action, &read.stage) {
+            *looking = tenant.services.process.loads.begin_look(tenant.name_of(memoget.name())).map(Box::new);
+        }
         Self::new(book, tenant, Some(pattern), &read.request, action)
     }
 
     fn new(book: &Rulebook, tenant: &Tenant, pattern: Option<Pattern>, request: &Request, action: Action) -> Self {
         let name = request.args().at(1);
-        if matches!(action, Action::MtGet(..) | Action::MemoGet(_) | Action::BucketGet(_)) {
+        if matches!(action, Action::MtGet(..) | Action::MemoGet(..) | Action::BucketGet(_)) {
             tenant.recorder().key(name);
         }
         let label = pattern.and_then(|pattern| book.namespace_of(pattern, name)).map(|rule| rule.label.clone());
@@ -103,7 +108,7 @@ impl Execution {
         match &mut self.action {
             Action::End(ending, store) => _ = store.get_or_insert_with(|| Box::new(Store::begin(tenant, &**ending))),
             // Its lease takes a second call, which the commands behind it must not pass.
-            Action::MemoGet(read) if read.namespace().is_some_and(|rule| rule.max_loads.is_some()) => return None,
+            Action::MemoGet(read, _) if read.namespace().is_some_and(|rule| rule.max_loads.is_some()) => return None,
             Action::BucketGet(read) if read.namespace().is_some_and(|rule| rule.max_loads.is_some()) => return None,
             Action::MemoMGet(_) => return None,
             _ => {}
@@ -121,7 +126,7 @@ impl Execution {
             Action::Renew(renewal) => Store::call(&**renewal),
             Action::Custom(call) => Some(Call::clone(call)),
             Action::MtGet(key, mtget, rule) => Some(mtget.call(key, rule.as_ref().map(|rule| &rule.namespace))),
-            Action::MemoGet(read) => Some(Asked::call(&**read)),
+            Action::MemoGet(read, _) => Some(Asked::call(&**read)),
             Action::MemoMGet(many) => return many.lookups().map(|read| Asked::call(&**read)).collect(),
             Action::BucketGet(read) => Some(Asked::call(&**read)),
         };
@@ -188,7 +193,9 @@ impl Execution {
         let (tenant, protocol) = (&caller.tenant, caller.protocol);
         let mut asked = replies.into_iter().map(|reply| Asked { reply, at });
         match &mut self.action {
-            Action::MemoGet(read) => return Box::pin(executor.memoget(read.clone(), asked.next(), out)).await,
+            Action::MemoGet(read, looking) => {
+                return Box::pin(executor.memoget(read.clone(), asked.next(), looking.take().map(|it| *it), out)).await;
+            }
             Action::MemoMGet(many) => return Box::pin(many.run(executor, asked.collect(), out)).await,
             Action::BucketGet(read) => return Box::pin(executor.bucketget(read, asked.next(), out)).await,
             Action::End(ending, store) => {
@@ -243,7 +250,7 @@ fn read_action(book: &Rulebook, request: &Request, query: &Query, hit: impl Fn(u
     let rule = |position| book.rules.key_rule(query.key(request.args(), position));
     match query {
         Query::MtGet { mtget, .. } => Action::MtGet(key(0), Box::new(*mtget), rule(0).cloned()),
-        Query::MemoGet(options) => Action::MemoGet(MemoGet::new(key(0), *options, rule(0)).into()),
+        Query::MemoGet(options) => Action::MemoGet(MemoGet::new(key(0), *options, rule(0)).into(), None),
         Query::MemoMGet(count, options) => {
             let reads =
                 (0..*count).map(|position| (MemoGet::new(key(position), *options, rule(position)), hit(position)));

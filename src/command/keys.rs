@@ -9,6 +9,7 @@ use tokio::time::timeout_at;
 
 use crate::config::KeyRule;
 use crate::leasing::{Asked, Caller, Grant, Heard, Looked, Waiter};
+use crate::loads::Looking;
 use crate::metrics::{Counter, Outcome};
 use crate::origin::{Load, Loader, Product};
 use crate::patterns::memoget::{Found, MemoGet};
@@ -118,21 +119,29 @@ impl KeyRead {
 }
 
 impl Executor {
-    pub(super) async fn memoget(&self, read: Rc<MemoGet>, asked: Option<Asked>, out: &mut Outbox) -> Result<Outcome> {
-        Ok(self.get(read, asked).await?.reply(&self.caller, out))
+    pub(super) async fn memoget(
+        &self,
+        read: Rc<MemoGet>,
+        asked: Option<Asked>,
+        looking: Option<Looking>,
+        out: &mut Outbox,
+    ) -> Result<Outcome> {
+        Ok(self.get(read, asked, looking).await?.reply(&self.caller, out))
     }
 
-    async fn get(&self, read: Rc<MemoGet>, asked: Option<Asked>) -> Result<KeyRead> {
+    async fn get(&self, read: Rc<MemoGet>, asked: Option<Asked>, looking: Option<Looking>) -> Result<KeyRead> {
         let (caller, mut key) = (&self.caller, KeyRead::new(read.clone(), Found::Busy));
         let deadline = caller.deadline(read.wait());
         if asked.is_none()
+            && looking.is_none()
             && let Some(end) = Waiter::end_of_quick_load(&caller.tenant, caller.leases.as_deref(), read.name())
                 .filter(|&end| Some(end) <= deadline)
-            && let Ok(result) = Box::pin(timeout_at(end.into(), Waiter::new(caller, &*read, None).result())).await
+            && let Ok(Some(result)) = Box::pin(timeout_at(end.into(), Waiter::new(caller, &*read, None).result())).await
         {
             return Ok(KeyRead { found: result.into(), has_waited: true, ..key });
         }
         key.take(self, caller.look_at(read, asked).await?)?;
+        drop(looking);
         if let Some(deadline) = deadline.filter(|_| key.found == Found::Busy) {
             Box::pin(caller.park(deadline, key.wait(self, true))).await.transpose()?;
         }
@@ -168,7 +177,7 @@ impl Executor {
     ) -> Result<(Option<Value>, KeyRead)> {
         let (caller, began) = (&self.caller, Instant::now());
         let asked = found.as_ref().err().map(|error| Asked { reply: error.clone(), at: began });
-        let key = self.get(read.clone(), asked).await?;
+        let key = self.get(read.clone(), asked, None).await?;
         let value = match (&key.found, found.ok().flatten()) {
             // This look came after the transaction and saw the commands behind this one, so it only started the load.
             (_, found) if caller.is_in_transaction => found,

@@ -65,13 +65,9 @@ impl Waiter {
         (Instant::now() < end && !held.is_some_and(HeldLeases::any)).then_some(end)
     }
 
-    /// Waits only for what a load on this proxy hands over.
-    pub async fn result(&self) -> Loaded {
-        loop {
-            if let News::Loaded { result, .. } = self.seat.news().await {
-                return result;
-            }
-        }
+    /// Waits only for what a load on this proxy hands over. None if no load has begun after all.
+    pub async fn result(&self) -> Option<Loaded> {
+        if let News::Loaded { result, .. } = self.seat.news().await { Some(result) } else { None }
     }
 
     /// Waits until the lookup's answer is no longer `busy`. Unless it `takes_lease`, that may be `free`.
@@ -80,11 +76,24 @@ impl Waiter {
         let queue =
             self.seat.join_queue(Question { detail: question.detail << 2 | 2 | u64::from(takes_lease), ..question });
         loop {
+            let news = async {
+                loop {
+                    match self.seat.news().await {
+                        News::Answer(answer) => {
+                            break answer.map(|answer| {
+                                Heard::Looked(Looked { answer, grants: Vec::new(), is_from_backend: false })
+                            });
+                        }
+                        News::Loaded { result, is_kept } => break Ok(Heard::Loaded { result, is_kept }),
+                        News::NoLoad => {}
+                    }
+                }
+            };
             let looked = tokio::select! {
                 biased;
-                news = self.seat.news() => match news {
-                    News::Answer(answer) => Looked { answer: answer?, grants: Vec::new(), is_from_backend: false },
-                    News::Loaded { result, is_kept } => return Ok(Heard::Loaded { result, is_kept }),
+                heard = news => match heard? {
+                    Heard::Looked(looked) => looked,
+                    loaded => return Ok(loaded),
                 },
                 looked = self.look_in_turn(&queue, &lookup, takes_lease) => looked?,
             };

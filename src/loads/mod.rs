@@ -7,4 +7,4 @@ mod table;
 
 pub use marks::{CONNECTION_BUDGET, Follower, KeyId, MARK_SIZE, Marks, Room};
 pub use notices::{Notices, Subscription};
-pub use table::{Loading, Loads, Name, News, Queue, Row, Seat, Storing, User};
+pub use table::{Loading, Loads, Looking, Name, News, Queue, Row, Seat, Storing, User};

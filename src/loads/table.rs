@@ -61,6 +61,8 @@ pub enum News {
         result: Loaded,
         is_kept: bool,
     },
+    /// The look that it followed has begun no load.
+    NoLoad,
 }
 
 /// The waiters with one question. Whoever has the turn asks for them all.
@@ -84,6 +86,8 @@ struct Load {
     leases: HashMap<Bytes, Arc<Loading>>,
     /// When the latest miss was granted a lease, until that ends.
     latest_miss: Option<Instant>,
+    /// When a look was sent that may be granted one, until it is answered.
+    looking: Option<Instant>,
     /// How many stores are on their way to Redis.
     storing: usize,
     waiters: BTreeMap<u64, Waiter>,
@@ -92,7 +96,7 @@ struct Load {
 
 impl Load {
     fn is_unused(&self) -> bool {
-        self.leases.is_empty() && self.storing == 0 && self.waiters.is_empty()
+        self.leases.is_empty() && self.looking.is_none() && self.storing == 0 && self.waiters.is_empty()
     }
 
     fn tell(&self, asked_by: Instant, is_for: impl Fn(&QueueKey) -> bool, news: &News) {
@@ -181,9 +185,17 @@ impl Loads {
         Storing { loads: self.clone(), name, span, sent: Some(Instant::now()), requested }
     }
 
-    /// When a miss of this name was granted a lease here that has not ended.
+    /// When a miss of this name was granted a lease here that has not ended, or else asked for one.
     pub fn latest_miss(&self, name: &Name) -> Option<Instant> {
-        lock(&self.table).loads.get(name)?.latest_miss
+        lock(&self.table).loads.get(name).and_then(|load| load.latest_miss.or(load.looking))
+    }
+
+    /// Call before sending the look of a read that has missed. None if another has been first.
+    pub fn begin_look(self: &Arc<Self>, name: Name) -> Option<Looking> {
+        let table = &mut *lock(&self.table);
+        let load = table.loads.entry(name.clone()).or_default();
+        let is_first = load.looking.is_none() && load.latest_miss.is_none();
+        is_first.then(|| load.looking = Some(Instant::now())).map(|()| Looking { loads: self.clone(), name })
     }
 
     /// Call only once the caller's earlier commands have run, since it may be given any result that is newer than this.
@@ -241,6 +253,23 @@ impl Loads {
             table.loads.remove(name);
         }
         Some(changed)
+    }
+}
+
+/// A look on its way, whose load other readers of the key may wait for.
+pub struct Looking {
+    loads: Arc<Loads>,
+    name: Name,
+}
+
+impl Drop for Looking {
+    fn drop(&mut self) {
+        self.loads.change(&self.name, |load| {
+            load.looking = None;
+            if load.latest_miss.is_none() {
+                load.waiters.values().for_each(|waiter| _ = waiter.news.send(News::NoLoad));
+            }
+        });
     }
 }
 
@@ -316,7 +345,7 @@ impl Seat {
     }
 
     pub fn latest_miss(&self) -> Option<Instant> {
-        self.loads.latest_miss(&self.name)
+        self.loads.change(&self.name, |load| load.latest_miss)?
     }
 
     pub fn is_store_under_way(&self) -> bool {

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::judge::judge_tags;
 use super::parts::{Part, Read, Source, Stage};
 use super::query::Query;
+use super::strings;
 use crate::backend::layout::{LEDGER_SLOT, slot_of};
 use crate::backend::{Expect, Link, PendingReply, Pool, Readiness};
 use crate::near::Kind;
@@ -36,6 +37,8 @@ pub struct Fetch {
     routes: SmallVec<[Option<u16>; 16]>,
     catch_up: Option<Rc<CatchUp>>,
     known: Position,
+    /// One `MGET` for all the keys, in place of all that.
+    strings: Option<Rc<PendingReply>>,
 }
 
 impl Fetch {
@@ -43,7 +46,11 @@ impl Fetch {
     /// has been sent.
     pub fn send(tenant: &Tenant, pool: &Pool, reads: &mut [&mut Read]) -> Result<Self, u16> {
         let known = tenant.ledger.copy.read().position();
-        let mut fetch = Self { asked: SmallVec::new(), routes: SmallVec::new(), catch_up: None, known };
+        let strings = strings::send(tenant, pool, reads);
+        let mut fetch = Self { asked: SmallVec::new(), routes: SmallVec::new(), catch_up: None, known, strings };
+        if fetch.strings.is_some() {
+            return Ok(fetch);
+        }
         let is_cluster = pool.router.is_cluster();
         for (slot, _) in reads.iter().flat_map(|read| groups_of(read)) {
             let route = match fetch.routes.first().filter(|_| !is_cluster) {
@@ -94,6 +101,10 @@ impl Fetch {
 
     /// Gives the same reads what Redis said.
     pub async fn receive(self: Box<Self>, tenant: &Tenant, pool: &Rc<Pool>, reads: &mut [&mut Read]) {
+        if let Some(pending_reply) = self.strings {
+            strings::take(reads, &pool.unless_silent(&[0], pending_reply.frame()).await.unwrap_or_default());
+            return strings::learn(tenant, reads);
+        }
         // One of Redis's own reads waits as long as Redis takes.
         let is_patient = reads.iter().any(|read| read.query.is_forwardable());
         let mut answers = SmallVec::<[_; 1]>::new();
@@ -128,6 +139,7 @@ impl Fetch {
                 read.start_over();
             }
         }
+        strings::learn(tenant, reads);
         judge_tags(tenant, pool, reads, self.known, self.catch_up).await;
     }
 }

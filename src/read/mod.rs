@@ -11,6 +11,7 @@ mod judge;
 mod parts;
 mod query;
 mod reading;
+mod strings;
 
 pub use hit::Hit;
 pub use parts::{Read, Stage};

@@ -12,6 +12,8 @@ pub struct ShapeHints {
     by_namespace: [Cell<Option<Shape>>; 256],
     /// Set once an entry has needed the server's time to be judged.
     pub needs_time: Cell<bool>,
+    /// Whether the last batch of several keys found a short string in each.
+    pub expects_strings: Cell<bool>,
 }
 
 impl Default for ShapeHints {
@@ -21,6 +23,7 @@ impl Default for ShapeHints {
             has_seen_both: Cell::new(false),
             by_namespace: [const { Cell::new(None) }; _],
             needs_time: Cell::new(false),
+            expects_strings: Cell::new(false),
         }
     }
 }

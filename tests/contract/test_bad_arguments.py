@@ -109,7 +109,8 @@ ARITIES = {
     "TAGSTAMP": (1, 1),
     "BUCKETGET": (4, None),
     "BUCKETSET": (5, None),
-    "BUCKETDEL": (4, 4),
+    "BUCKETDEL": (4, None),
+    "OUTDATE": (1, None),
 }
 
 

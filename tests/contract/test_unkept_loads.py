@@ -98,7 +98,7 @@ def test_a_waiter_that_takes_over_gets_the_lease_length_that_it_asked_for(site, 
 @pytest.mark.except_on("embedded")
 def test_no_subscription_outlives_its_waiters(site, a):
     def channels():
-        return [channel for store in site.stores for channel in store("PUBSUB", "CHANNELS", "larder:*")]
+        return [channel for store in site.stores for channel in store("PUBSUB", "CHANNELS", "larder:*l:k")]
 
     take_lease(a, "k")
     waiter = park(site, "MEMOGET", "k")

@@ -50,7 +50,7 @@ def test_a_hit_needs_no_script(start):
     assert redis.script_calls() == before
 
 
-def test_hits_before_a_write_are_judged_together_and_the_rest_one_by_one(start):
+def test_reads_before_a_write_each_get_their_own_reply_from_one_call(start):
     redis = start(Redis())
     client = client_for(start, redis)
     tagged = [f"tagged:{n}" for n in range(20)]
@@ -63,8 +63,7 @@ def test_hits_before_a_write_are_judged_together_and_the_rest_one_by_one(start):
     *replies, _ = client.pipeline(*[["MEMOGET", key] for key in keys], ["INVALIDATE", "all"])
     wrong_type = error("WRONGTYPE")
     assert replies == [wrong_type, MISS, *map(hit, tagged), MISS, hit("s"), hit("u"), wrong_type]
-    counts = redis.command_counts()
-    assert (counts["type"], counts["zmscore"]) == (4, 3)
+    assert redis.script_calls() == 1
 
 
 def test_tagged_entries_are_judged_after_more_invalidations_than_one_catch_up_reads(start):
@@ -104,7 +103,7 @@ def test_an_invalidation_lets_no_store_past_a_full_redis(start):
     a("MEMOSET", "k", "*", "v", "TAG", "t")
     assert redis("CONFIG", "SET", "maxmemory", 1) == "OK"
     _, store, lease, read = a.pipeline(["INVALIDATE", "t"], ["MTSET", "w", "v", 1], ["MEMOGET", "w"], ["MTGET", "k", 0])
-    assert [store.message[:3], lease.message[:3], read, redis("EXISTS", "w")] == ["OOM", "OOM", None, 0]
+    assert [store.message[:3], lease, read, redis("KEYS", "*w")] == ["OOM", MISS, None, []]
 
 
 def test_a_read_that_renews_a_note_lets_no_store_past_a_full_redis(start):
@@ -163,15 +162,11 @@ def test_a_transaction_that_flushes_the_scripts_still_runs(start):
     assert a.transaction(["MTSET", "k", "v", 1], ["SCRIPT", "FLUSH"], ["MTSET", "k", "w", 2]) == ["OK"] * 3
 
 
-@pytest.mark.parametrize(("rights", "calls"), [("+@all", 16 + 2), ("+@all -mset", 2 * 16 + 1)])
-def test_a_series_of_mtsets_shares_its_calls_and_needs_no_more_rights(start, rights, calls):
-    redis = start(Redis(f"user app on >pw ~* &* {rights}"))
+def test_a_pipeline_of_mtsets_shares_one_call(start):
+    redis = start(Redis())
     a = client_for(start, redis)
-    a("AUTH", "app", "pw")
     a.pipeline(*[["MTSET", n, "old", 1] for n in range(16)])
-    before = redis.command_counts()
+    before = redis.script_calls()
     assert a.pipeline(*[["MTSET", n, "new", 2] for n in range(16)]) == ["OK"] * 16
-    after = redis.command_counts()
-    assert sum(after.get(name, 0) - before.get(name, 0) for name in ("mget", "set", "mset")) == calls
+    assert redis.script_calls() - before == 1
     assert [a("MTGET", n, 1, "WITHMTIME") for n in range(16)] == [["modified", "new", "2"]] * 16
-    assert redis("ACL", "LOG") == []

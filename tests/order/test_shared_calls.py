@@ -25,17 +25,15 @@ def test_each_client_sees_its_own_writes_in_a_few_calls(start, count, most_calls
     assert redis.script_calls() - before <= most_calls
 
 
-def test_a_key_is_read_once_however_its_reads_and_stores_alternate(start):
+def test_reads_and_stores_that_alternate_see_each_other_within_one_call(start):
     redis = start(Redis())
     larder, clients = clients_of(start, redis, 1)
     clients[0]("MTSET", "k", "v0", 0.5)
     pairs = [[["MTGET", "k", 0], ["MTSET", "k", f"v{n}", n]] for n in range(1, 9)]
-    before = redis.command_counts()
+    before = redis.script_calls()
     [replies] = run_together(larder, clients, [[command for pair in pairs for command in pair]])
-    after = redis.command_counts()
     assert replies == [reply for n in range(8) for reply in (f"v{n}", "OK")]
-    # One MGET is for the key and one for its companions. The note is the one thing that SET may be needed for.
-    assert [after.get(name, 0) - before.get(name, 0) for name in ("mget", "mset", "set")] == [2, 1, 1]
+    assert redis.script_calls() - before == 1
 
 
 @pytest.mark.parametrize("options", [[], ["TAG", "t"]], ids=["plain", "tagged"])
@@ -74,7 +72,7 @@ def test_one_of_many_who_miss_together_gets_the_lease(start):
     assert len({stamp for _, stamp in replies}) == 10
 
 
-def test_one_look_at_a_stale_key_answers_for_a_whole_pipeline(start):
+def test_a_pipeline_gets_one_token_for_a_stale_key(start):
     redis = start(Redis())
     _, [client] = clients_of(start, redis, 1)
     client("MEMOSET", "k", "*", "old", "PX", 1, "STALE", "1h")
@@ -82,7 +80,7 @@ def test_one_look_at_a_stale_key_answers_for_a_whole_pipeline(start):
     redis("CONFIG", "RESETSTAT")
     first, *others, _ = client.pipeline(*[["MEMOGET", "k"]] * 10, ["INVALIDATE", "t"])
     assert others == [["stale", "old", None]] * 9
-    assert redis.command_counts()["hmget"] == 1
+    assert redis.script_calls() == 1
     assert first[:2] == ["stale", "old"]
     assert client("MEMOSET", "k", first[2], "new") == 1
 

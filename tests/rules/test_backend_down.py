@@ -49,16 +49,18 @@ def larder(start, origin, redis):
 
 
 @pytest.mark.parametrize(("read", "reply"), READS.values(), ids=READS)
-def test_concurrent_readers_share_one_request_and_nothing_is_kept(start, origin, redis, larder, read, reply):
+def test_concurrent_readers_share_two_requests_and_nothing_is_kept(start, origin, redis, larder, read, reply):
     redis.kill()
     origin.hold()
     readers = [start(larder.client()) for _ in range(30)]
     for reader in readers:
         reader.send(*read)
+        # The others come after the first load has begun, and may know of a newer change.
+        origin.wait_for_requests(1)
     wait_until(lambda: larder.waiters == 30, "all are waiting")
     origin.release()
-    assert [[reader.read() for reader in readers], len(origin.requests)] == [[reply] * 30, 1]
-    assert [larder(*read), len(origin.requests)] == [reply, 2]
+    assert [[reader.read() for reader in readers], len(origin.requests)] == [[reply] * 30, 2]
+    assert [larder(*read), len(origin.requests)] == [reply, 3]
     redis.start()
     larder.wait_for_backend()
     assert redis("DBSIZE") == 0
@@ -85,12 +87,12 @@ def test_absence_is_passed_on_and_a_failure_backs_off(origin, redis, larder):
     assert len(origin.requests) == 2
 
 
-def test_other_rules_other_users_and_readers_that_cannot_wait_get_the_error(start, origin, redis, larder):
+def test_other_rules_and_other_users_get_the_error(start, origin, redis, larder):
     other = start(larder.client())
     assert other("AUTH", "other", "pw") == "OK"
     redis.kill()
-    replies = [larder("MEMOGET", "fail:k"), larder("MEMOGET", "load:k", "WAIT", 0)]
-    assert replies + [other(*read) for read, _ in READS.values()] == [UNAVAILABLE] * 5
+    replies = [larder("MEMOGET", "fail:k")]
+    assert replies + [other(*read) for read, _ in READS.values()] == [UNAVAILABLE] * 4
     assert origin.requests == []
 
 

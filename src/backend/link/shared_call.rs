@@ -1,12 +1,13 @@
 //! One run of `lua/batch.lua` for all the clients that have a part in a link's next write.
 //!
 //! Starting a script costs Redis more than most operations do. Operations run in the order in which they were added,
-//! but for plain reads: one joins the latest `MGET` of the call, unless something since then may have changed its key.
+//! but for plain reads: nothing can come between a script's steps, so one joins the earliest `MGET` behind the last step
+//! that may have changed its key.
 
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
-use foldhash::HashSet;
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use indexmap::IndexSet;
 use smallvec::SmallVec;
@@ -41,9 +42,10 @@ type Place = (usize, usize);
 
 pub struct SharedCall {
     steps: Vec<Step>,
-    /// The step that reads can still join, and the keys that have been written since.
-    latest_read: Option<usize>,
-    written: HashSet<Key>,
+    /// The steps that read, since the last invalidation.
+    reads: SmallVec<[usize; 4]>,
+    /// For each key that has been written since the first of those, how many of them came before that.
+    written: HashMap<Key, usize>,
     tasks: usize,
     size: usize,
     outcome: Rc<Outcome>,
@@ -53,7 +55,7 @@ impl SharedCall {
     /// `reply_size` carries the size of one task's reply from each call to the next.
     pub fn new(reply: Rc<PendingReply>, reply_size: Rc<Cell<usize>>) -> Self {
         let outcome = Rc::new(Outcome { reply, widths: OnceCell::new(), replies: OnceCell::new(), reply_size });
-        Self { steps: Vec::new(), latest_read: None, written: HashSet::default(), tasks: 0, size: 0, outcome }
+        Self { steps: Vec::new(), reads: SmallVec::new(), written: HashMap::default(), tasks: 0, size: 0, outcome }
     }
 
     pub fn size(&self) -> usize {
@@ -77,9 +79,12 @@ impl SharedCall {
             Task::Call(call) => call,
         };
         match call.operation() {
-            Some(Operation::Invalidate) => self.latest_read = None,
-            Some(Operation::MtSet | Operation::MemoSet) if self.latest_read.is_some() => {
-                self.written.insert(Key::from_slice(call.subject()));
+            Some(Operation::Invalidate) => {
+                self.reads.clear();
+                self.written.clear();
+            }
+            Some(Operation::MtSet | Operation::MemoSet) if !self.reads.is_empty() => {
+                self.written.insert(Key::from_slice(call.subject()), self.reads.len());
             }
             _ => {}
         }
@@ -89,12 +94,13 @@ impl SharedCall {
     }
 
     fn add_read(&mut self, key: &[u8]) -> Place {
-        let step = self.latest_read.filter(|_| !self.written.contains(key)).unwrap_or_else(|| {
-            self.written.clear();
-            self.steps.push(Step::Read(IndexSet::with_capacity_and_hasher(28, RandomState::default())));
-            self.steps.len() - 1
-        });
-        self.latest_read = Some(step);
+        let earliest = self.written.get(key).copied().unwrap_or(0);
+        if earliest == self.reads.len() {
+            self.reads.push(self.steps.len());
+            let room = if earliest == 0 { 56 } else { 3 };
+            self.steps.push(Step::Read(IndexSet::with_capacity_and_hasher(room, RandomState::default())));
+        }
+        let step = self.reads[earliest];
         let Step::Read(keys) = &mut self.steps[step] else { return (step, 0) };
         let position = keys.get_index_of(key).unwrap_or_else(|| {
             self.size += key.len() + KEY_FRAMING;

@@ -66,10 +66,13 @@ pub async fn sign_in(client: &Client, user: Option<&[u8]>, password: &[u8]) -> R
         Some(_) => return Err(wrong_password()),
         None => {
             let credentials = Credentials { user: user.map(<[u8]>::to_vec), password: Secret::new(password) };
+            let is_given = |home: Credentials| {
+                home.user.as_deref().unwrap_or(DEFAULT_USER) == user.unwrap_or(DEFAULT_USER)
+                    && bool::from(home.password.expose().ct_eq(password))
+            };
             let verifying = verify(client, &credentials);
             // Only the URL's credentials are tried again and again, so only they are known to have stood until an outage.
-            let is_watched =
-                backend.keyring.home().as_ref() == Some(&credentials) && !backend.keyring.is_home_refused();
+            let is_watched = backend.keyring.home().is_some_and(is_given) && !backend.keyring.is_home_refused();
             let request = [&auth_request(&credentials)[..], &[client.is_guarded().into()]].concat();
             if is_watched { ask_or_recall(client, &request, verifying).await } else { verifying.await }?;
             Some(credentials)

@@ -82,7 +82,9 @@ pub async fn exec(client: &Client, request: &Request) -> Reply {
     let reply = transaction::exec(client, request).await?;
     if !reply.is_error() && !reply.is_null() {
         // The transaction has run, so its reply stands.
+        client.pin.inbox.holding_messages.set(true);
         let _ = void().await;
+        client.pin.inbox.holding_messages.set(false);
     }
     Ok(reply)
 }
