@@ -83,7 +83,10 @@ class Fleet:
         config = PROTECTION.format(grace=GRACE_SECONDS, max_loads=MAX_LOADS, url=database.url) if is_protected else ""
         caches = [self.redis] * size
         if setup.library.startswith("larder"):
-            caches = [started.enter_context(Larder(backend=self.redis, config=config, env=DEFAULT_OUTAGE)) for _ in range(size)]
+            caches = [
+                started.enter_context(Larder(backend=self.redis, config=config, env=DEFAULT_OUTAGE))
+                for _ in range(size)
+            ]
         self.apps = [App(started, setup, cache.port, database) for cache in caches]
         for app in self.apps:
             app.read()

@@ -31,7 +31,9 @@ def run(*command, **options):
 )
 def test_case(start, case, library):
     redis = start(Redis())
-    larder = start(Larder("--outage-after", "2s", backend=redis, config='[[keys]]\nmatch = "limited:*"\nmax-loads = 3\n'))
+    larder = start(
+        Larder("--outage-after", "2s", backend=redis, config='[[keys]]\nmatch = "limited:*"\nmax-loads = 3\n')
+    )
     larder.wait_for_backend()
     run("node", CASES, case, library, larder.port, larder.pid, redis.port, redis.pid)
 

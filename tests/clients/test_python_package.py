@@ -70,7 +70,9 @@ def backend(start):
 
 @pytest.fixture
 def larder(start, backend):
-    proxy = start(Larder("--outage-after", "2s", backend=backend, config='[[keys]]\nmatch = "limited:*"\nmax-loads = 3\n'))
+    proxy = start(
+        Larder("--outage-after", "2s", backend=backend, config='[[keys]]\nmatch = "limited:*"\nmax-loads = 3\n')
+    )
     proxy.wait_for_backend()
     return proxy
 
