@@ -132,15 +132,17 @@ impl Executor {
     async fn get(&self, read: Rc<MemoGet>, asked: Option<Asked>, looking: Option<Looking>) -> Result<KeyRead> {
         let (caller, mut key) = (&self.caller, KeyRead::new(read.clone(), Found::Busy));
         let deadline = caller.deadline(read.wait());
-        if asked.is_none()
-            && looking.is_none()
-            && let Some(end) = Waiter::end_of_quick_load(&caller.tenant, caller.leases.as_deref(), read.name())
-                .filter(|&end| Some(end) <= deadline)
+        let quick_end = (asked.is_none() && looking.is_none())
+            .then(|| Waiter::end_of_quick_load(&caller.tenant, caller.leases.as_deref(), read.name()))
+            .flatten()
+            .filter(|&end| Some(end) <= deadline);
+        if let Some(end) = quick_end
             && let Ok(Some(result)) = Box::pin(timeout_at(end.into(), Waiter::new(caller, &*read, None).result())).await
         {
             return Ok(KeyRead { found: result.into(), has_waited: true, ..key });
         }
         key.take(self, caller.look_at(read, asked).await?)?;
+        key.has_waited = quick_end.is_some() && key.found != Found::Busy;
         drop(looking);
         if let Some(deadline) = deadline.filter(|_| key.found == Found::Busy) {
             Box::pin(caller.park(deadline, key.wait(self, true))).await.transpose()?;

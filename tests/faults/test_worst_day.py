@@ -53,7 +53,7 @@ def test_a_proxy_grants_one_lease_at_a_time_and_nobody_gets_an_older_value(start
 @pytest.mark.parametrize("fault", ["kill", "pause"])
 def test_a_default_client_that_connects_during_an_outage_gets_its_lease(start, fault):
     redis = start(Redis("user ann on >hers ~* &* +@all", password="secret"))
-    proxy = start(Larder(*SOON, backend=redis))
+    proxy = start(Larder(*SOON, backend=f"redis://:secret@{redis.address}"))
 
     def ask(key, **options):
         with RedisPy(port=proxy.port, db=2, client_name="web", decode_responses=True, **options) as client:

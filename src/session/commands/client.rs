@@ -48,8 +48,9 @@ pub async fn run(client: &Client, request: &Request) -> Reply {
     ) {
         *name = listed;
     }
-    let allowed = async |words: &[&[u8]]| client.ask(&command(&[&[args.at(0), args.at(1)], words].concat())).await.ok();
-    let allowed_at_set_up = async |words: &[&[u8]]| ask_or_recall(client, &command(words), allowed(words)).await;
+    let harmless = |words: &[&[u8]]| command(&[&[args.at(0), args.at(1)], words].concat());
+    let allowed = async |words: &[&[u8]]| client.ask(&harmless(words)).await.ok();
+    let allowed_at_set_up = async |words: &[&[u8]]| ask_or_recall(client, &harmless(words), allowed(words)).await;
     match (subcommand.as_str(), args.len() - 2) {
         ("id", 0) => allowed(&[]).await.map(|_| Frame::build(|out| out.integer(client.record.id))),
         ("getname", 0) => {
@@ -77,8 +78,8 @@ pub async fn run(client: &Client, request: &Request) -> Reply {
         ("reply", 1) => set_reply_mode(client, request, allowed(&[b"ON"]).await?),
         ("info", 0) => allowed(&[]).await.map(|_| clients::describe(client, std::slice::from_ref(&client.record))),
         // These would have the server send the client elsewhere, past the proxy. They are accepted, and have no effect.
-        ("capa", 1..) => allowed(&[b"none"]).await,
-        ("maint_notifications", 1..) => allowed(&[b"OFF"]).await,
+        ("capa", 1..) => allowed_at_set_up(&[b"none"]).await,
+        ("maint_notifications", 1..) => allowed_at_set_up(&[b"OFF"]).await,
         ("list", _) => clients::list(client, args).await,
         ("kill", 1..) => clients::kill(client, args).await,
         ("unblock", 1 | 2) => clients::unblock(client, args).await,
