@@ -14,7 +14,7 @@ _SET = f"SET {KEY} {{value}}"
 _TAGS = "EX 300 TAG t:{key} TAG g:{group}"
 _TAGGED_STORE = f"MEMOSET {KEY} * {{value}} {_TAGS}"
 _PAGE_OF_KEYS = " ".join(["k:{another}"] * PAGE)
-_RECORDS = " ".join(f"{number * WEEK // 20} {'p' * 64}" for number in range(52 * 20))
+_RECORDS = " ".join(f"{number * WEEK // 20}.0 {'p' * 64}" for number in range(52 * 20))
 
 GET_SET = Commands(f"GET {KEY}", _SET, write=_SET)
 MTGET_MTSET = Commands(f"MTGET {KEY} 0", f"MTSET {KEY} {{value}} {MTIME}", write=f"MTSET {KEY} {{value}} *")
