@@ -1,5 +1,6 @@
 """A Redis Cluster of three primaries, and slot migrations that a test drives step by step."""
 
+import time
 from contextlib import ExitStack
 
 from support.ports import HOST, free_port
@@ -130,8 +131,18 @@ class Migration:
         for node in (self.target, self.source, *others):
             assert node("CLUSTER", "SETSLOT", self.slot, "NODE", new_owner) == "OK"
         # Redis can lose track of a slot that moves on before gossip has spread its owner's new epoch.
-        nodes = (self.target, self.source, *others)
-        wait_until(lambda: len({_claim_of(new_owner, node) for node in nodes}) == 1, "all know the slot's new owner")
+        overdue = time.monotonic() + 3
+
+        def all_know():
+            claim = _claim_of(new_owner, self.target)
+            behind = [node for node in (self.source, *others) if _claim_of(new_owner, node) != claim]
+            # Gossip on a stalled link resumes only after half the node timeout. A greeting takes a new link.
+            if time.monotonic() > overdue:
+                for node in behind:
+                    self.target("CLUSTER", "MEET", HOST, node.port)
+            return not behind
+
+        wait_until(all_know, "all know the slot's new owner")
 
 
 def _claim_of(owner_id, node):
