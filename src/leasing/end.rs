@@ -50,10 +50,9 @@ impl Store {
         reply: Option<Frame>,
     ) -> Result<Ended> {
         let lease = ending.lease();
-        let reply = match (reply, self.token.as_ref().is_some_and(Token::is_from_stand_in)) {
-            (Some(reply), _) => Ended::read(reply),
-            (None, false) => Ended::read(Box::pin(tenant.run(protocol, ending.call(Target::Backend).into())).await),
-            (None, true) => Box::pin(outage::end(tenant, ending)).await,
+        let reply = match reply {
+            Some(reply) => Ended::read(reply),
+            None => Box::pin(send(tenant, protocol, ending)).await,
         };
         let ended = match reply {
             Ok(ended) => ended,
@@ -103,10 +102,9 @@ impl Store {
         reply: Option<Frame>,
     ) -> Result<(Ended, Option<std::sync::Arc<Loading>>)> {
         let lease = &renewal.lease;
-        let ended = match (reply, Self::call(renewal)) {
-            (Some(reply), _) => Ended::read(reply),
-            (None, Some(call)) => Ended::read(tenant.run(protocol, call.into()).await),
-            (None, None) => outage::end(tenant, renewal).await,
+        let ended = match reply {
+            Some(reply) => Ended::read(reply),
+            None => send(tenant, protocol, renewal).await,
         }?;
         let Some(token) = Token::parse(&lease.token).filter(|_| ended.leases > 0) else { return Ok((ended, None)) };
         let length = Duration::from_millis(ended.number.unsigned_abs());
@@ -118,6 +116,14 @@ impl Store {
     }
 }
 
-pub(super) async fn end(tenant: &Rc<Tenant>, protocol: Protocol, ending: &dyn Ending) -> Result<Ended> {
+/// To whichever store granted its lease.
+async fn send(tenant: &Rc<Tenant>, protocol: Protocol, ending: &dyn Ending) -> Result<Ended> {
+    match Store::call(ending) {
+        Some(call) => Ended::read(tenant.run(protocol, call.into()).await),
+        None => outage::end(tenant, ending).await,
+    }
+}
+
+async fn end(tenant: &Rc<Tenant>, protocol: Protocol, ending: &dyn Ending) -> Result<Ended> {
     Store::begin(tenant, ending).finish(tenant, protocol, ending, None).await
 }

@@ -5,11 +5,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::end::end;
+use super::end::Store;
 use crate::loads::Loading;
 use crate::patterns::Lease;
 use crate::patterns::lease::{Change, LeaseChange};
-use crate::resp::Protocol;
 use crate::tenant::Tenant;
 
 pub struct Grant {
@@ -35,7 +34,7 @@ impl Drop for Grant {
         let Some(lease) = self.lease.take() else { return };
         let tenant = self.tenant.clone();
         let giving_up = LeaseChange { lease, change: Change::GiveUp };
-        tokio::task::spawn_local(async move { drop(end(&tenant, Protocol::Resp2, &giving_up).await) });
+        tokio::task::spawn_local(async move { drop(Store::run(&tenant, &giving_up).await) });
     }
 }
 
